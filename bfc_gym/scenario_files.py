@@ -1,0 +1,80 @@
+"""Scenario files, the built-in scenarios, and the suites made of them."""
+
+import functools
+import tomllib
+from collections.abc import Mapping
+from pathlib import Path
+from types import MappingProxyType
+from typing import Any
+
+from bfc_gym.archive import check_format_version
+from bfc_gym.cell.spec import names_a_file
+from bfc_gym.errors import InputError, match_name
+from bfc_gym.files import StrPath, read_text
+from bfc_gym.scenario import Scenario
+
+FORMAT_VERSION = 1
+MAX_BYTES = 1_000_000
+MAX_BASES = 20
+
+_PARTS = {
+    "paper": ("paper", "paper-short"),
+    "robustness": ("noisy", "hot", "aged", "spread", "cooling-loss"),
+    "cells": ("lgm50", "lgm50-plating", "high-power"),
+}
+SUITES: Mapping[str, tuple[str, ...]] = MappingProxyType({**_PARTS, "full": sum(_PARTS.values(), ())})
+
+
+def load_scenario(source: StrPath | Scenario) -> Scenario:
+    """The scenario that `source` names: a built-in one, a TOML file, or itself."""
+    if isinstance(source, Scenario):
+        return source
+    if not isinstance(source, str) and not hasattr(source, "__fspath__"):
+        raise InputError(f"A scenario is a name, a TOML file or a Scenario, not a {type(source).__name__}.")
+    return _resolve(source, Path(), depth=0)
+
+
+def _resolve(source: StrPath, folder: Path, depth: int) -> Scenario:
+    if isinstance(source, str) and source.strip().lower() in SUITES["full"]:
+        return _built_in(source.strip().lower())
+    path = folder / Path(source).expanduser()
+    if isinstance(source, str) and not (path.suffix or "/" in source or path.is_file()):
+        match_name("scenario", source, SUITES["full"])
+    return _from_file(path, depth)
+
+
+@functools.cache
+def _built_in(name: str) -> Scenario:
+    return _from_file(Path(__file__).with_name("scenarios") / f"{name}.toml", depth=0)
+
+
+def _from_file(path: Path, depth: int) -> Scenario:
+    if depth > MAX_BASES:
+        raise InputError(f"`base` goes round in a circle, or over {MAX_BASES} files deep, at {path}.")
+    try:
+        values = tomllib.loads(read_text(path, MAX_BYTES))
+    except (tomllib.TOMLDecodeError, RecursionError) as error:
+        raise InputError(f"{path} is not valid TOML: {error}. Text needs straight quotes.") from None
+    check_format_version(_pop(values, "format_version", FORMAT_VERSION), FORMAT_VERSION, path)
+    base_name = _pop(values, "base", None)
+    if not isinstance(base_name, str | None):
+        raise InputError(f"{path}: `base` must be the name of a scenario or of a file, in quotes.")
+    base = Scenario() if base_name is None else _resolve(base_name, path.parent, depth + 1)
+    try:
+        values = Scenario.spell_keys(values)
+        _anchor_cell_files(values.get("cell"), path.parent)
+        return base.replace(**{"name": path.stem, "version": 1, "description": "", **values})
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+
+
+def _pop(values: dict[str, Any], name: str, default: Any) -> Any:
+    return values.pop(next((key for key in values if key.lower() == name), name), default)
+
+
+def _anchor_cell_files(cell: object, folder: Path) -> None:
+    """A BPX file is named relative to the scenario file, wherever the program runs."""
+    if isinstance(cell, dict):
+        for key, source in cell.items():
+            if key.lower() == "source" and isinstance(source, str) and names_a_file(source):
+                cell[key] = str(folder / Path(source.replace("\\", "/")).expanduser())

@@ -1,0 +1,51 @@
+"""The interface that every controller has, and the one that the predictive ones add."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+
+import numpy as np
+
+from bfc_gym.dataset import Dataset, Run
+from bfc_gym.task import Measurement, Task
+
+
+class Controller(ABC):
+    """Chooses the charging current from measurements. Only `act` has to be written."""
+
+    #: Steps of this episode on which the controller could not do its own job, and played safe.
+    fallback_steps: int = 0
+
+    def fit(self, task: Task, data: Dataset) -> None:  # noqa: B027
+        """Learn from the offline data. Called once, before any episode."""
+
+    def reset(self, task: Task, seed: int) -> None:  # noqa: B027
+        """Prepare for a new episode."""
+
+    @abstractmethod
+    def act(self, measurement: Measurement) -> float:
+        """The C-rate to hold during the next step."""
+
+
+@dataclass(frozen=True)
+class Prediction:
+    """Planned currents, and the outputs expected at the end of each of their steps."""
+
+    c_rate: np.ndarray
+    voltage_v: np.ndarray
+    temperature_c: np.ndarray
+    soc: np.ndarray
+    anode_potential_v: np.ndarray | None = None
+
+
+class PredictiveController(Controller):
+    """A controller that plans with a predictor learned from data."""
+
+    #: The plan behind the latest `act`; None before the first one, and after a fallback.
+    prediction: Prediction | None = None
+
+    @abstractmethod
+    def forecast(self, past: Run, c_rate: np.ndarray) -> Prediction:
+        """The outputs expected if the currents `c_rate` follow `past`, for up to one horizon.
+
+        A past that is too short is padded with rest at its first readings.
+        """
