@@ -12,10 +12,14 @@ from numpy.typing import ArrayLike
 
 from bfc_gym.archive import open_archive, save_archive
 from bfc_gym.errors import InputError
-from bfc_gym.files import StrPath
+from bfc_gym.files import StrPath, write_atomically
 
 FORMAT_VERSION = 1
 COLUMNS = ("c_rate", "voltage_v", "temperature_c", "soc", "anode_potential_v")
+
+# Battery Data Format labels, where it has them.
+_CSV_READINGS = ("Voltage / V", "Surface Temperature / degC", "State of Charge / 1", "Anode Potential / V")
+_STEPS_BETWEEN_RUNS = 100
 
 
 class Run:
@@ -125,3 +129,37 @@ class Dataset:
     def load(cls, path: StrPath) -> Dataset:
         with open_archive(path, "dataset", FORMAT_VERSION) as (header, arrays):
             return cls.from_parts(header, arrays)
+
+    def to_csv(self, path: StrPath) -> None:
+        """Write a row for each step, timed at its end, with a gap between runs. `read_log` reads it back."""
+        readings = _CSV_READINGS[: self.runs[0].table.shape[1] - 1]
+        labels = [
+            "Test Time / s",
+            "Current / A",
+            *readings,
+            "Run",
+            "Control Step / s",
+            "Nominal Capacity / Ah",
+        ]
+        rows, steps_before = [], 0
+        for number, run in enumerate(self.runs, 1):
+            for step, (c_rate, *outputs) in enumerate(run.table.tolist(), steps_before + 1):
+                time_s, current_a = step * self.step_s, c_rate * self.capacity_ah
+                rows.append([time_s, current_a, *outputs, number, self.step_s, self.capacity_ah])
+            steps_before += len(run) + _STEPS_BETWEEN_RUNS
+        _write_csv(path, labels, rows)
+
+    def profile_to_csv(self, path: StrPath) -> None:
+        """Write the currents for a cycler to play: each is held from its start, for its duration."""
+        labels = ["Run", "Initial SOC / 1", "Start / s", "Duration / s", "Current / A", "C-rate"]
+        rows = []
+        for number, run in enumerate(self.runs, 1):
+            initial_soc = round(run.soc[0] - run.c_rate[0] * self.step_s / 3600, 4)
+            for step, c_rate in enumerate(run.c_rate.tolist()):
+                current = [round(c_rate * self.capacity_ah, 9), round(c_rate, 9)]
+                rows.append([number, initial_soc, step * self.step_s, self.step_s, *current])
+        _write_csv(path, labels, rows)
+
+
+def _write_csv(path: StrPath, labels: Sequence[str], rows: Sequence[Sequence[float]]) -> None:
+    write_atomically(path, "".join(",".join(map(str, row)) + "\n" for row in [labels, *rows]))

@@ -1,0 +1,140 @@
+"""The table of column names and units that drives the reader. A new maker's dialect is an entry here.
+
+Names and units are regular expressions over a squashed label: `Test Time (s)` is `testtimes`.
+A name that is only a look-ahead lets a unit stand alone, as `Amps` does.
+"""
+
+import re
+import unicodedata
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+
+@dataclass(frozen=True)
+class Unit:
+    """A value in this unit, times `scale`, plus `offset`, is in the project's unit."""
+
+    spellings: str
+    scale: float = 1.0
+    offset: float = 0.0
+
+
+@dataclass(frozen=True)
+class Quantity:
+    #: The best name comes first. Two columns that match one entry are rivals.
+    names: tuple[str, ...]
+    units: Mapping[str, Unit] = field(default_factory=dict)
+
+    def unit_spelled(self, text: str) -> str | None:
+        squashed = squash(text)
+        return next((key for key, unit in self.units.items() if re.fullmatch(unit.spellings, squashed)), None)
+
+
+CLOCK = "h:m:s"
+C_RATE = "C-rate"
+
+TOTAL_TIME = (
+    "(total|test|prog|program|run|running|elapsed|cumulative|experiment)(time|duration)|totaltesttime"
+    "|time(total|elapsed)|elapsed|test(?=sec|min|h)|testzeit|laufzeit|gesamtzeit|总时间|测试时间"
+)
+DATE_TIME = (
+    "date(and)?time(iso)?|timestamp|(dpt|real|abs|absolute|sys|system|unix|epoch|record|clock|utc)time(stamp)?"
+    "|(time|timestamp|datetime)utc|epoch|date|datum(zeit|uhrzeit)?|zeitstempel|绝对时间|系统时间|日期"
+)
+STEP_TIME = "step(time|duration)|step(?=sec|min)|tstep|schrittzeit|步骤时间|工步时间"
+
+_TIME_UNITS = {
+    "s": Unit("s|secs?|seconds?|sek|秒"),
+    "ms": Unit("ms|msec|milliseconds?", 1e-3),
+    "min": Unit("mins?|minutes?", 60),
+    "h": Unit("h|hrs?|hours?|std", 3600),
+    "d": Unit("d|days?", 86400),
+    CLOCK: Unit("(hoursin)?(y+m+)?(d+(m+y+)?)?(h+(m+|min)|m+(?=ss))s+(ms|[fx0]+)?"),
+}
+_VOLTAGE_UNITS = {
+    "V": Unit("v|volts?|vdc|vvsref"),
+    "mV": Unit("mv|millivolts?", 1e-3),
+    "µV": Unit("uv|microvolts?", 1e-6),
+}
+_TEMPERATURE = "(temperature|temperatur|temperatura|temp|温度)"
+_SENSOR = r"([at]|ch)?\d*"
+
+QUANTITIES: Mapping[str, Quantity] = {
+    "time": Quantity(
+        (
+            TOTAL_TIME,
+            "(rel|relative)?time|zeit|temps|tiempo|时间",
+            DATE_TIME,
+            "t|duration|(?=sec|hours|minutes)",
+            STEP_TIME,
+        ),
+        _TIME_UNITS,
+    ),
+    "current": Quantity(
+        (
+            "(cell|battery|batt?|measured|actual)?current(measured|actual)?|strom|courant|corriente|电流",
+            "cur|curr|i(m|cell|batt?|meas)??|(?=m?amp)",
+            r"(current|i)\d+",
+            "(?=crate|m?a$)",
+        ),
+        {
+            "A": Unit("a|amps?|amperes?|adc"),
+            "mA": Unit("ma|mamps?|milliamps?|milliamperes?", 1e-3),
+            "µA": Unit("ua|microamps?|microamperes?", 1e-6),
+            "kA": Unit("ka", 1e3),
+            C_RATE: Unit("c|crate1?"),
+        },
+    ),
+    "voltage": Quantity(
+        (
+            "(cell|terminal|measured|actual)?voltage(measured|actual)?|ecell|eweece|spannung|tension|voltaje|电压",
+            "(battery|batt?)voltage|(cell)?potential|ewe|vol|vf|[uv](cell|batt?|meas)?|(?=m?volt)",
+            r"(cell)?(voltage|u|v)\d+|e|(?=mv$)",
+        ),
+        _VOLTAGE_UNITS,
+    ),
+    "temperature": Quantity(
+        (
+            f"((cell)?surface|cell|battery|batt?|skin|can|([xv]|volume)averagedcell){_TEMPERATURE}{_SENSOR}"
+            f"|({_TEMPERATURE}|t)(cell|surface|surf|batt?|battery|measured){_SENSOR}|zell(en)?temperatur",
+            f"(aux|auxiliary|log|measured)?{_TEMPERATURE}{_SENSOR}",
+            rf"(aux)?(t|tc|thermocouple|thermistor)\d+|aux(t|tu\d+t)|辅助(通道)?{_TEMPERATURE}\d*",
+            f"(max|maximum|avg|average|mean)({_TEMPERATURE}|t)|evtemp|t",
+        ),
+        {
+            "°C": Unit("(deg|degrees?|grad|o)?c(elsius)?"),
+            "K": Unit("(deg)?k(elvin)?", 1, -273.15),
+            "°F": Unit("(deg|degrees?|o)?f(ahrenheit)?", 5 / 9, -160 / 9),
+        },
+    ),
+    "soc": Quantity(
+        ("(cell|battery)?(soc|stateofcharge)",),
+        {"fraction": Unit("1|fraction"), "%": Unit("%|pct|percent", 0.01)},
+    ),
+    "anode_potential": Quantity(("anodepotential",), _VOLTAGE_UNITS),
+    # Says which way an unsigned current flows.
+    "state": Quantity(
+        ("md|status|step(type|name|mode)|(work)?mode|command|instructionname|工步类型|状态", "state")
+    ),
+    # Shows that one table holds several cells.
+    "channel": Quantity(("channel(id|index|number|no)?|cell(id|name)?|batteryid",)),
+    # An exported dataset carries these two, so that it reads back with no options.
+    "capacity": Quantity(("nominalcapacity(?=m?ah)",), {"Ah": Unit("ah"), "mAh": Unit("mah", 1e-3)}),
+    "control_step": Quantity(("controlstep(?=s)",), {"s": _TIME_UNITS["s"]}),
+}
+REQUIRED = ("time", "current", "voltage")
+TEXTUAL = ("state", "channel")
+
+DISCHARGING_STATES = "d|.*(dchg|dch|disch|dischg|dsg|entlad|放电).*|cc?d|dis"
+CHARGING_STATES = "c|.*(chg|chrg|charg|laden|充电).*|cha|ccc"
+
+# PyBaMM's export, whose positive current discharges.
+PYBAMM_CURRENT = "Current [A]"
+
+
+def squash(label: str) -> str:
+    """`label` in lower case, less its accents, punctuation and the debris of a wrong encoding."""
+    text = unicodedata.normalize("NFKD", label).lower().replace("μ", "u")
+    text = re.sub("(?:[?\ufffd]|i\u0308¿1⁄2)(?=[av]\\b)", "u", text)  # a lost µ
+    text = re.sub("a[\u0302\u0303]|i\u0308¿1⁄2", "", text)  # UTF-8 that was read as Windows-1252
+    return re.sub("[^a-z0-9%|\u4e00-\u9fff]", "", text)
