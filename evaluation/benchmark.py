@@ -1,0 +1,170 @@
+"""A run from end to end: check the request, resume what is stored, run the rest, and write it all."""
+
+import dataclasses
+import warnings
+from collections.abc import Iterable
+from contextlib import ExitStack
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from bfc_gym.errors import InputError
+from bfc_gym.files import StrPath
+from evaluation import defaults
+from evaluation.entries import Entry, examine, new_entry
+from evaluation.episodes import warm_up
+from evaluation.manifest import ControllerRecord, Manifest, ScenarioRecord
+from evaluation.pools import Pool, cluster_pool, local_pool
+from evaluation.progress import Progress
+from evaluation.provenance import describe_machine, package_versions, product_digest
+from evaluation.request import ORACLE, Request, new_request
+from evaluation.results import Results, assemble
+from evaluation.scheduling import run_episodes
+from evaluation.store import Destination
+from evaluation.table import Key
+from evaluation.text import count
+from evaluation.worker_process import Failure
+from evaluation.workers import Call
+
+# A short time limit is meant for episodes, and should not refuse a controller with slow imports.
+_SHORTEST_LOADING_LIMIT_S = 60.0
+
+
+def evaluate(
+    controllers: Any = None,
+    scenarios: Any = defaults.SCENARIO,
+    seeds: str | int | Iterable[int] = defaults.SEEDS,
+    **options: Any,
+) -> pd.DataFrame:
+    """One row for each scenario, controller and seed. It takes the same arguments as `run_benchmark`."""
+    return run_benchmark(controllers, scenarios, seeds, **options).episodes
+
+
+def run_benchmark(
+    controllers: Any = None,
+    scenarios: Any = defaults.SCENARIO,
+    seeds: str | int | Iterable[int] = defaults.SEEDS,
+    *,
+    jobs: int | None = None,
+    scheduler: str | None = None,
+    time_limit_s: float = defaults.TIME_LIMIT_S,
+    out: StrPath | None = None,
+    overwrite: bool = False,
+    progress: bool = False,
+) -> Results:
+    """Run every controller on every scenario and seed, each episode on a fresh copy in a worker process.
+
+    Args:
+        controllers: One, a list, or a dict by name, of: names as `controllers.make` takes them, controller
+            classes and instances, and policies. None means the built-in controllers.
+        scenarios: One or a list of: names, TOML files and `Scenario` values.
+        seeds: One seed, several, or text such as "0-4".
+        jobs: The number of local worker processes; by default, one for each core.
+        scheduler: The address of a Dask scheduler on which to run the episodes.
+        time_limit_s: The wall-clock time after which an episode is stopped, and recorded as `error`.
+        out: A folder to write the results to, and to resume from. Without it, nothing is written.
+        overwrite: Whether results in `out` that are not part of this run may be deleted.
+        progress: Whether to show progress on standard error.
+    """
+    request = new_request(controllers, scenarios, seeds, jobs, scheduler, time_limit_s)
+    destination = None if out is None else Destination(Path(out).expanduser(), overwrite)
+    results = fulfil(request, destination, progress)
+    for line in results.problems():
+        warnings.warn(line, stacklevel=2)
+    return results
+
+
+def fulfil(request: Request, destination: Destination | None, show_progress: bool) -> Results:
+    with ExitStack() as stack:
+        progress = stack.enter_context(Progress(show_progress))
+        pool = stack.enter_context(local_pool(request.jobs))
+        progress.begin("Checking the controllers")
+        entries, oracle = _examine_all(pool, request)
+        manifest = _new_manifest(request, entries, oracle)
+        if request.scheduler is not None:
+            progress.begin("Waiting for the cluster")
+        cluster = None if request.scheduler is None else stack.enter_context(cluster_pool(request.scheduler))
+        progress.begin("Loading the cells (slow only the first time)")
+        _check_scenarios(pool, request)
+
+        store = stack.enter_context(destination.open(manifest, manifest.planned())) if destination else None
+        rows: dict[Key, dict[str, Any]] = {}
+        traces: dict[Key, Any] = {}
+        keys = manifest.planned(with_oracle=True)
+        for key in keys:
+            if store and (row := store.reusable_row(key)):
+                rows[key], traces[key] = row, store.trajectory_file(key)
+        if store and rows:
+            progress.say(
+                f"Resuming in {store.folder}: {len(rows):,} of {count(len(keys), 'episode')} are done."
+            )
+
+        progress.begin("Episodes", total=len(keys), done=len(rows))
+        by_name = {
+            entry.name: entry.packed_for_cluster() if cluster else entry for entry in (*entries, oracle)
+        }
+        pending = [key for key in keys if key not in rows]
+        for key, episode in run_episodes(cluster or pool, pending, by_name, request):
+            rows[key], traces[key] = episode.row, store.save(key, episode) if store else episode.trace
+            progress.advance()
+
+        manifest.warnings += [
+            f"A file named in {entry.name} changed during the run, so its episodes may mix two versions."
+            for entry in entries
+            if entry.current_files_digest() != entry.files_digest
+        ]
+        results = assemble(manifest, rows, traces)
+        if store:
+            progress.begin("Writing the report")
+            store.finish(results)
+        return dataclasses.replace(results, folder=store.folder if store else None)
+
+
+def _examine_all(pool: Pool, request: Request) -> tuple[list[Entry], Entry]:
+    """The entries, and the oracle, which is one of them if it was asked for."""
+    limit_s = max(request.time_limit_s, _SHORTEST_LOADING_LIMIT_S)
+    unexamined = [*request.entries, new_entry(ORACLE, ORACLE)]
+    futures = [
+        pool.submit(Call(partial(examine, entry), isolated=not entry.is_built_in, time_limit_s=limit_s))
+        for entry in unexamined
+    ]
+    examined = []
+    for entry, future in zip(unexamined, futures, strict=True):
+        if isinstance(result := pool.result(future), Failure):
+            cause = "" if result.is_bad_input else f"Controller {entry.name!r} cannot be loaded: "
+            raise InputError(cause + result.reason)
+        examined.append(result)
+    return examined[:-1], next(entry for entry in examined if entry.digest == examined[-1].digest)
+
+
+def _check_scenarios(pool: Pool, request: Request) -> None:
+    futures = {name: pool.submit(Call(partial(warm_up, each))) for name, each in request.scenarios.items()}
+    for name, future in futures.items():
+        if isinstance(result := pool.result(future), Failure):
+            raise InputError(f"Scenario {name!r} cannot be run: {result.reason}")
+
+
+def _new_manifest(request: Request, entries: list[Entry], oracle: Entry) -> Manifest:
+    return Manifest(
+        packages=package_versions(),
+        product_digest=product_digest(),
+        machine=describe_machine() if request.scheduler is None else "a Dask cluster",
+        time_limit_s=request.time_limit_s,
+        seeds=request.seeds,
+        scenarios={
+            name: ScenarioRecord(
+                version=each.version, fingerprint=each.fingerprint(), settings=each.settings()
+            )
+            for name, each in request.scenarios.items()
+        },
+        controllers={
+            each.name: ControllerRecord(
+                digest=each.digest, is_reference=each.is_reference, options=dict(each.options)
+            )
+            for each in entries
+        },
+        oracle=oracle.name,
+        oracle_digest=oracle.digest,
+    )

@@ -1,0 +1,51 @@
+"""`bfc report`, and the parts that `bfc bench` shares with it."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+from typer import Argument, Option
+
+from evaluation import defaults
+
+if TYPE_CHECKING:
+    from evaluation.results import Results
+    from evaluation.store import Destination
+
+
+def report(
+    folders: Annotated[list[Path], Argument(metavar="DIR...", help="Folders that `bfc bench` wrote.")],
+    out: Annotated[
+        Path | None,
+        Option(metavar="DIR", help="Where to write. By default, in place; for several, results/merged-N."),
+    ] = None,
+    overwrite: Annotated[
+        bool, Option("--overwrite", help="Delete the results in --out that are no part of these runs.")
+    ] = False,
+) -> None:
+    """Rebuild the report of a run, or merge runs into one."""
+    from evaluation.merging import load_results, save_copy
+    from evaluation.views import write_views
+
+    results = load_results(*folders)
+    if results.folder is not None and (out is None or out.expanduser().resolve() == results.folder.resolve()):
+        write_views(results.folder, results)
+        show(results, results.folder)
+    else:
+        show(results, save_copy(results, destination_for(out, overwrite, series="merged")))
+
+
+def destination_for(out: Path | None, overwrite: bool, series: str) -> "Destination":
+    from evaluation.store import Destination
+
+    if out is None:
+        return Destination(Path(defaults.RESULTS_FOLDER), series=series)
+    return Destination(out.expanduser(), overwrite)
+
+
+def show(results: "Results", folder: Path) -> None:
+    from evaluation.board_text import print_leaderboard
+    from evaluation.views import REPORT
+
+    print_leaderboard(results.board(), results.problems())
+    typer.echo(f"Report: {folder / REPORT}")

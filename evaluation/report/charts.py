@@ -1,0 +1,116 @@
+"""The report's charts, as inline SVG. Each is as wide as a phone, and none holds a user's text."""
+
+import math
+import re
+from collections.abc import Mapping
+
+import matplotlib
+import pandas as pd
+from markupsafe import Markup
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator, StrMethodFormatter
+
+from bfc_gym.task import Limits
+from evaluation.board_text import cells
+from evaluation.plots import Style, draw_panel, panels_for, render, tidy
+
+_SVG = {"svg.fonttype": "none", "svg.hashsalt": "bfc-gym", "font.size": 10.5}
+_LABEL_GAP_PT = 13
+
+
+def trajectory_charts(
+    trajectories: Mapping[str, pd.DataFrame], limits: Limits, styles: Mapping[str, Style]
+) -> list[Markup]:
+    charts = []
+    with matplotlib.rc_context(_SVG):  # type: ignore[arg-type]
+        for panel in panels_for(limits):
+            axes = _new_axes()
+            draw_panel(axes, panel, trajectories, limits, styles)
+            axes.xaxis.set_major_locator(MaxNLocator(5))
+            charts.append(_inline(axes, f"{panel.label} against time"))
+    return charts
+
+
+def trade_off_chart(table: pd.DataFrame, styles: Mapping[str, Style]) -> Markup | None:
+    """Charge time against the time in violation, with each point labelled by its rank."""
+    table = table[table["role"] != "unranked"].dropna(subset=["time_ratio", "violation_time_s"])
+    if table.empty:
+        return None
+    with matplotlib.rc_context(_SVG):  # type: ignore[arg-type]
+        axes = _new_axes(height_in=3.6)
+        rows = table.to_dict("records")
+        for row in rows:
+            style = styles[row["controller"]]
+            point = row["time_ratio"], row["violation_time_s"]
+            axes.plot(
+                *point, "o", color=style.colour, mfc="white" if style.dashes else None, mew=1.6, gid=style.tag
+            )
+        axes.set_yscale("symlog", linthresh=10, linscale=0.5)
+        axes.set_ylim(-4, max(100, 4 * table["violation_time_s"].max()))
+        axes.yaxis.set_major_formatter(StrMethodFormatter("{x:g}"))
+        axes.xaxis.set_major_locator(MaxNLocator(5))
+        axes.margins(x=0.1)
+        axes.autoscale_view(scaley=False)
+        axes.set(xlabel="Charge time over the oracle's", ylabel="Time in violation (s)")
+        tidy(axes)
+        taken = [_in_points(axes, row["time_ratio"], row["violation_time_s"]) for row in rows]
+        for row in rows:
+            point = row["time_ratio"], row["violation_time_s"]
+            _label(axes, point, cells(row)["rank"], styles[row["controller"]], taken)
+        return _inline(axes, "Time in violation against charge time")
+
+
+def _in_points(axes: Axes, x: float, y: float) -> tuple[float, float]:
+    across, up = axes.transData.transform((x, y)) * 72 / axes.figure.dpi
+    return across, up
+
+
+def _label(
+    axes: Axes, point: tuple[float, float], text: str, style: Style, taken: list[tuple[float, float]]
+) -> None:
+    """Put `text` at the nearest free place above the point. Safe entries all crowd on one line."""
+    x, y = _in_points(axes, *point)
+    left, right = (edge * 72 / axes.figure.dpi for edge in axes.bbox.intervalx)
+    offsets = sorted(
+        ((across * (_LABEL_GAP_PT + 3), up * _LABEL_GAP_PT) for across in range(-3, 4) for up in range(1, 9)),
+        key=lambda offset: math.hypot(*offset),
+    )
+    free = (
+        (dx, dy)
+        for dx, dy in offsets
+        if left + 8 < x + dx < right
+        and all(
+            abs(x + dx - tx) > _LABEL_GAP_PT + 1 or abs(y + dy - ty) > _LABEL_GAP_PT - 2 for tx, ty in taken
+        )
+    )
+    offset = next(free, offsets[0])
+    taken.append((x + offset[0], y + offset[1]))
+    leader = {"arrowstyle": "-", "color": "#bbbbbb", "lw": 0.5, "shrinkA": 0, "shrinkB": 4}
+    label = axes.annotate(
+        text, point, offset, textcoords="offset points", ha="center", va="center", arrowprops=leader
+    )
+    label.set(fontsize=9.5, gid=style.tag)
+    if label.arrow_patch:
+        label.arrow_patch.set_gid(style.tag)
+
+
+def _new_axes(height_in: float = 2.9) -> Axes:
+    margins = {"left": 0.165, "right": 0.96, "bottom": 0.5 / height_in, "top": 0.97}
+    return Figure(figsize=(4.4, height_in)).subplots(gridspec_kw=margins)
+
+
+def _inline(axes: Axes, description: str) -> Markup:
+    assert isinstance(axes.figure, Figure)
+    svg = render(axes.figure, "svg").decode()
+    view_box = re.findall(r'viewBox="[^"]*"', svg)[0]
+    body = svg[svg.index(">", svg.index("<svg")) + 1 :]
+    # Ids have to be unique in a page, so the entries' tags become attributes and the others go.
+    body = re.sub(
+        r'<g id="(entry\d+)(-violation)?"',
+        lambda tag: f'<g data-entry="{tag[1]}"' + (' class="violation"' if tag[2] else ""),
+        body,
+    )
+    body = re.sub(r'<g id="[^"]*"', "<g", body)
+    body = re.sub(r"(\.\d\d)\d+(?=[ \n\"])", r"\1", body)
+    return Markup(f'<svg role="img" aria-label="{description}" {view_box}>{" ".join(body.split())}')
