@@ -1,0 +1,1 @@
+"""From a description of a cell to its discretised PyBaMM model."""

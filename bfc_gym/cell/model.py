@@ -1,0 +1,148 @@
+"""The discretised PyBaMM model of a cell, with all that changes between steps or episodes as an input."""
+
+import functools
+from dataclasses import dataclass
+from typing import Any
+
+from bfc_gym.cell import paper
+from bfc_gym.cell.equilibrium import Equilibrium
+from bfc_gym.cell.lionsimba_heat import LionsimbaLumped
+from bfc_gym.cell.materials import find_equilibrium, has_stated_window, materials_of, phases_option
+from bfc_gym.cell.parameters import (
+    CONTACT_RESISTANCE,
+    HEAT_TRANSFER,
+    completed,
+    missing_from,
+    source_parameters,
+    with_overrides,
+)
+from bfc_gym.cell.quiet import pybamm, silenced
+from bfc_gym.cell.signals import ZERO_CELSIUS_K, Input
+from bfc_gym.cell.spec import Cell
+from bfc_gym.errors import InputError
+
+_OPTIONS = {"thermal": "lumped", "heat of mixing": "false", "contact resistance": "true"}
+# This growth law follows the anode potential and the temperature, so it tells charges apart.
+_SEI_OPTIONS = {"SEI": ("reaction limited", "none"), "SEI film resistance": "none"}
+_ENERGY = "Energy in [W.h]"
+
+
+@dataclass(frozen=True)
+class CellModel:
+    model: pybamm.BaseModel
+    input_names: list[str]
+    #: Discretised, in the order of `Output`.
+    outputs: list[pybamm.Symbol]
+    equilibrium: Equilibrium
+
+
+@functools.lru_cache(maxsize=16)
+def build_model(cell: Cell) -> CellModel:
+    with silenced():
+        try:
+            return _build(cell)
+        except InputError:
+            raise
+        except Exception as error:  # PyBaMM has no one error for unusable parameters
+            raise InputError(
+                f"PyBaMM cannot build a {cell.model} of {cell.source}: {type(error).__name__}: {error}. "
+                "Check the cell's parameters, and any under [cell.parameters]."
+            ) from error
+
+
+def parameterised_model(cell: Cell) -> tuple[pybamm.BaseModel, dict[str, Any]]:
+    """The model before discretisation, and the fresh cell's parameters."""
+    values = source_parameters(cell)
+    options = {**_OPTIONS, "particle phases": phases_option(materials_of(values))}
+    if cell.source == "paper":
+        options.update(paper.OPTIONS)
+    model = _physics(cell, {**options, **_SEI_OPTIONS})
+    needed = set(model.get_parameter_info())
+    values = with_overrides(values, cell, needed)
+    if any("SEI" in name for name in missing_from(values, needed)):
+        model = _physics(cell, options)
+        needed = set(model.get_parameter_info())
+    for name, _ in cell.parameters:
+        if has_stated_window(values) and "initial concentration" in name.lower() and "electrode" in name:
+            raise InputError(f"[cell.parameters] cannot set {name!r} for this cell. Set initial_soc instead.")
+    return model, completed(values, cell, needed)
+
+
+def mesh_points(model: pybamm.BaseModel, cell: Cell) -> dict[str, int]:
+    volumes = cell.volumes or (paper.VOLUMES if cell.source == "paper" else model.default_var_pts["x_n"])
+    return {**model.default_var_pts, "x_n": volumes, "x_s": volumes, "x_p": volumes}
+
+
+def _physics(cell: Cell, options: dict[str, Any]) -> pybamm.BaseModel:
+    model = getattr(pybamm.lithium_ion, cell.model)(options, build=False)
+    heat = cell.electrolyte_heat or ("lionsimba" if cell.source == "paper" else "pybamm")
+    if heat == "lionsimba":
+        model.submodels["thermal"] = LionsimbaLumped(model.param, model.options, cell.model != "DFN")
+    model.build_model()
+    # The environment owns the cut-offs; after one of its own events, PyBaMM would return a stale state.
+    model.events = []
+    return model
+
+
+def _build(cell: Cell) -> CellModel:
+    model, values = parameterised_model(cell)
+    equilibrium, empty_ah = find_equilibrium(values)
+    input_names = [each.name for each in Input] + [
+        f"STOICHIOMETRY_{i}" for i in range(len(materials_of(values)))
+    ]
+    inputs = [pybamm.InputParameter(name) for name in input_names]
+    parameters = pybamm.ParameterValues(_with_inputs(values, inputs, equilibrium.capacity_ah))
+
+    energy = pybamm.Variable(_ENERGY, scale=4 * equilibrium.capacity_ah)
+    model.rhs[energy] = -model.variables["Voltage [V]"] * model.variables["Current [A]"] / 3600
+    model.initial_conditions[energy] = pybamm.Scalar(0)
+    model.variables[_ENERGY] = energy
+
+    geometry = model.default_geometry
+    parameters.process_geometry(geometry)
+    parameters.process_model(model)
+    mesh = pybamm.Mesh(geometry, model.default_submesh_types, mesh_points(model, cell))
+    pybamm.Discretisation(mesh, model.default_spatial_methods).process_model(model)
+
+    read = model.get_processed_variable
+    negative_ah = read("Total lithium in negative electrode [mol]") * pybamm.constants.F.value / 3600
+    outputs = [
+        read("Voltage [V]"),
+        read("Volume-averaged cell temperature [K]") - ZERO_CELSIUS_K,
+        (negative_ah / inputs[Input.CAPACITY_FACTOR] - empty_ah) / equilibrium.capacity_ah,
+        read("Negative electrode surface potential difference at separator interface [V]"),
+        read(_ENERGY),
+    ]
+    if model.options.negative["SEI"] != "none":
+        films = [name for name in model.variables if name.startswith("Loss of capacity to negative")]
+        outputs.append(sum(read(name) for name in films if name.endswith("SEI [A.h]")))
+    return CellModel(model, input_names, outputs, equilibrium)
+
+
+def _with_inputs(values: dict[str, Any], inputs: list[pybamm.Symbol], capacity_ah: float) -> dict[str, Any]:
+    values = dict(values)
+    # PyBaMM's current is positive on discharge.
+    values["Current function [A]"] = -capacity_ah * inputs[Input.C_RATE]
+    values["Ambient temperature [K]"] = inputs[Input.AMBIENT_C] + ZERO_CELSIUS_K
+    values["Initial temperature [K]"] = inputs[Input.AMBIENT_C] + ZERO_CELSIUS_K
+    resistance = inputs[Input.RESISTANCE_FACTOR]
+    factors = {
+        HEAT_TRANSFER: inputs[Input.COOLING_FACTOR],
+        CONTACT_RESISTANCE: resistance,
+        "Electrolyte conductivity [S.m-1]": 1 / resistance,
+    }
+    for material, stoichiometry in zip(materials_of(values), inputs[len(Input) :], strict=True):
+        values[material.concentration("Initial")] = stoichiometry * values[material.concentration("Maximum")]
+        factors[material.name("active material volume fraction")] = inputs[Input.CAPACITY_FACTOR]
+        factors[material.name("exchange-current density [A.m-2]")] = 1 / resistance
+    for name in factors.keys() & values.keys():
+        if isinstance(values[name], int | float | pybamm.Symbol):
+            values[name] = values[name] * factors[name]
+        else:
+            values[f"Unscaled: {name}"] = values[name]
+            values[name] = functools.partial(_scaled_function, f"Unscaled: {name}", factors[name])
+    return values
+
+
+def _scaled_function(name: str, factor: pybamm.Symbol, *arguments: pybamm.Symbol) -> pybamm.Symbol:
+    return factor * pybamm.FunctionParameter(name, {str(i): each for i, each in enumerate(arguments)})
