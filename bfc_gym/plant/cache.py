@@ -1,0 +1,53 @@
+"""Generated programs on disk, so that a new process need not import PyBaMM to step a known cell."""
+
+import contextlib
+import functools
+import hashlib
+import os
+from importlib.metadata import version
+from pathlib import Path
+
+import platformdirs
+
+from bfc_gym.archive import open_archive, save_archive
+from bfc_gym.cell.equilibrium import Equilibrium
+from bfc_gym.cell.spec import Cell
+from bfc_gym.errors import InputError
+from bfc_gym.plant.program import Program
+
+_KIND = "cached cell"
+
+
+@functools.cache
+def source_digest() -> str:
+    """A digest of the code that shapes a program or runs it."""
+    package = Path(__file__).parent.parent
+    files = sorted([*package.glob("cell/*.py"), *package.glob("plant/*.py")])
+    return hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest()
+
+
+def cached_program(cell: Cell) -> tuple[Program, Equilibrium]:
+    """The cell's program: from the cache if it is there and sound, and else generated and stored."""
+    path = _path_of(cell)
+    with contextlib.suppress(InputError), open_archive(path, _KIND, 1) as (header, arrays):
+        program = Program(*(arrays.pop(name) for name in Program._fields))
+        return program, Equilibrium(header["capacity_ah"], **arrays)
+
+    from bfc_gym.cell.model import build_model
+    from bfc_gym.plant.generate import generate_program
+
+    built = build_model(cell)
+    program, tables = generate_program(built), dict(vars(built.equilibrium))
+    header = {"capacity_ah": tables.pop("capacity_ah")}
+    with contextlib.suppress(InputError):  # a read-only home only costs time
+        save_archive(path, _KIND, 1, header, program._asdict() | tables)
+    return program, built.equilibrium
+
+
+def _path_of(cell: Cell) -> Path:
+    key = [cell.fingerprint(), source_digest(), *map(version, ("pybamm", "casadi", "scipy"))]
+    if not isinstance(cell.source, str):
+        with contextlib.suppress(ImportError):
+            key.append(version("bpx"))
+    folder = os.environ.get("BFC_GYM_CACHE") or platformdirs.user_cache_dir("bfc-gym")
+    return Path(folder) / "cells" / f"{hashlib.sha256(repr(key).encode()).hexdigest()[:32]}.npz"

@@ -1,0 +1,39 @@
+"""What an engine does, and the one engine per cell that a process keeps."""
+
+import functools
+from typing import Protocol
+
+import numpy as np
+
+from bfc_gym.cell.equilibrium import Equilibrium
+from bfc_gym.cell.spec import Cell
+
+ENGINES = ("fast", "pybamm")
+
+
+class Engine(Protocol):
+    """Steps a batch of cells, one row each. It keeps no state of theirs, so all environments share it."""
+
+    equilibrium: Equilibrium
+
+    def start(self, inputs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The states and outputs at rest."""
+
+    def step(self, states: np.ndarray, inputs: np.ndarray, step_s: float) -> tuple[np.ndarray, np.ndarray]:
+        """New states and outputs. A cell that could not be solved has NaN outputs."""
+
+    def try_step(
+        self, states: np.ndarray, inputs: np.ndarray, step_s: float
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """As `step`, but free to give up sooner: for trials, where a hard step is an answer in itself."""
+
+
+@functools.lru_cache(maxsize=16)
+def get_engine(cell: Cell, name: str) -> Engine:
+    if name == "fast":
+        from bfc_gym.plant.fast import FastEngine
+
+        return FastEngine(cell)
+    from bfc_gym.plant.reference import ReferenceEngine
+
+    return ReferenceEngine(cell)

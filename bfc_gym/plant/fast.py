@@ -1,0 +1,41 @@
+"""`engine="fast"`: the cell's generated program under an SDIRK method, with IDAKLU behind it."""
+
+import numpy as np
+
+from bfc_gym.cell.spec import Cell
+from bfc_gym.plant.cache import cached_program
+from bfc_gym.plant.engine import get_engine
+from bfc_gym.plant.program import Region
+from bfc_gym.plant.sdirk import advance
+
+_ONE_LANE = (0,)
+# One cache line of doubles.
+_SIMD_LANES = (0,) * 8
+
+
+class FastEngine:
+    def __init__(self, cell: Cell) -> None:
+        self._cell = cell
+        self._program, self.equilibrium = cached_program(cell)
+        self._output_count = self._program.size(Region.OUTPUTS)
+
+    def start(self, inputs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return self.try_step(np.zeros((len(inputs), self._program.size(Region.STATE))), inputs, 0.0)
+
+    def step(self, states: np.ndarray, inputs: np.ndarray, step_s: float) -> tuple[np.ndarray, np.ndarray]:
+        stepped, outputs = self.try_step(states, inputs, step_s)
+        if not np.isfinite(outputs).all():
+            hard = ~np.isfinite(outputs).all(axis=1)
+            stepped[hard], outputs[hard] = get_engine(self._cell, "pybamm").step(
+                states[hard], inputs[hard], step_s
+            )
+        return stepped, outputs
+
+    def try_step(
+        self, states: np.ndarray, inputs: np.ndarray, step_s: float
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """As `step`, but with no fallback."""
+        stepped, outputs = states.copy(), np.empty((len(states), self._output_count))
+        lanes = _SIMD_LANES if len(states) > 2 else _ONE_LANE
+        advance(self._program, stepped, np.ascontiguousarray(inputs), outputs, float(step_s), lanes)
+        return stepped, outputs
