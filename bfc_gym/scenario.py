@@ -44,8 +44,13 @@ class Conditions(Settings):
     cooling_spread: Fraction = 0.0
     change_at_s: NonNegative = 0.0
     change_spread_s: NonNegative = 0.0
+    change_duration_s: NonNegative = 0.0
     ambient_change_k: Number = Field(default=0.0, ge=-100, le=100)
     cooling_change_factor: NonNegative = 1.0
+
+    @property
+    def has_change(self) -> bool:
+        return self.ambient_change_k != 0 or self.cooling_change_factor != 1
 
 
 class Scenario(Settings):
@@ -96,7 +101,9 @@ class Scenario(Settings):
         if not self.step_s <= self.max_time_s <= MAX_STEPS * self.step_s:
             raise ValueError(f"max_time_s must be from 1 to {MAX_STEPS:,} steps of step_s")
         if self.sensors.anode_potential and limits.min_anode_potential_v is None:
-            raise ValueError("sensors.anode_potential needs a plating limit: set limits.min_anode_potential_v")
+            raise ValueError(
+                "sensors.anode_potential needs a plating limit: set limits.min_anode_potential_v"
+            )
         return self
 
     @property

@@ -18,6 +18,10 @@ FLAGS: tuple[Flag, ...] = get_args(Flag)
 # A charge is complete this far below its target, so that an asymptotic approach ends.
 SOC_TOLERANCE = 0.0005
 
+# The paper's cost takes SOC in percent and current in A/m², at 30 per C. Every cell is scored in these units.
+PERCENT = 100.0
+CURRENT_PER_C = 30.0
+
 
 class Limits(Settings):
     """The limits of a charge. The defaults are Table 1 of the paper."""
@@ -68,7 +72,7 @@ class Weights(Settings):
     soc: NonNegative = 10.0
     slew: NonNegative = 0.1
     reward_scale: NonNegative = 1e-5
-    violation: NonNegative = 100.0
+    violation: NonNegative = 10.0
 
 
 class Task(Settings):

@@ -1,0 +1,131 @@
+"""The rules of an episode, for a batch of cells. The single and the vector environment are views of this."""
+
+from collections.abc import Mapping
+from numbers import Real
+from typing import Any
+
+import numpy as np
+from gymnasium import spaces
+
+from bfc_gym.cell.equilibrium import SOC_GRID
+from bfc_gym.cell.signals import Input, Output
+from bfc_gym.errors import InputError, match_name
+from bfc_gym.plant.plant import Plant
+from bfc_gym.scenario import Scenario
+from bfc_gym.scoring import Scorer
+from bfc_gym.sensors import SensorBank
+from bfc_gym.task import FLAGS, SOC_TOLERANCE
+
+RUNNING, CHARGED, TIMEOUT, TRIPPED, SOLVER_FAILURE = range(5)
+OUTCOMES = (None, "charged", "timeout", "tripped", "solver_failure")
+
+_OUTPUT_KEYS = tuple(output.name.lower() for output in Output)
+
+
+class EpisodeBatch:
+    def __init__(self, scenario: Scenario, engine: str, count: int) -> None:
+        self.scenario, self.count = scenario, count
+        self.plant = Plant(scenario, engine, count)
+        equilibrium = self.plant.engine.equilibrium
+        self.task = scenario.task(equilibrium.capacity_ah)
+        self._scorer, self._sensors = Scorer(self.task), SensorBank(scenario, count)
+        self._energy_table_wh, self._max_steps = equilibrium.stored_energy_wh(), scenario.max_steps
+        self.action_space = spaces.Box(-1.0, 1.0, (1,), np.float32)
+        self.observation_space = spaces.Box(
+            self._sensors.low.astype(np.float32), self._sensors.high.astype(np.float32)
+        )
+
+        self.observations = np.zeros((count, len(self._sensors.low)), dtype=np.float32)
+        self.outcome = np.full(count, RUNNING)
+        self.charge_time_s = np.full(count, np.nan)
+        self._excess = np.zeros((count, len(FLAGS)))
+        self._steps = np.zeros(count, dtype=int)
+        self._stage_cost, self._cost, self._initial_soc, self._initial_energy_wh = np.zeros((4, count))
+        self._all_lanes = np.arange(count)
+
+    def initial_soc_from(self, options: Mapping[str, Any] | None) -> float | None:
+        """The one option of `reset`, checked."""
+        for key in options or ():
+            match_name("reset option", str(key), ["initial_soc"])
+        soc = next(iter((options or {}).values()), None)
+        if soc is None:
+            return None
+        if not (isinstance(soc, Real) and 0 <= float(soc) < self.task.target_soc - SOC_TOLERANCE):
+            raise InputError(
+                f"initial_soc must be a fraction from 0 to below the target, {self.task.target_soc:g}, not {soc!r}."
+            )
+        return float(soc)
+
+    def c_rates_from(self, actions: Any, shape: tuple[int, ...]) -> np.ndarray:
+        """The currents that `actions` ask for, checked before anything changes."""
+        try:
+            array = np.asarray(actions)
+        except (ValueError, TypeError, RuntimeError):
+            array = np.array(None)
+        if array.shape != shape or array.dtype.kind not in "fiu":
+            raise InputError(
+                f"An action is an array of numbers of shape {shape}, not {actions!r:.80}. "
+                "`env.unwrapped.to_action(c_rate)` makes one."
+            )
+        if not np.isfinite(array).all():
+            raise InputError("The action holds NaN or infinity. Give a number from -1 to 1.")
+        return self.task.limits.to_c_rate(array.reshape(-1, 1))
+
+    def reset(self, lane: int, rng: np.random.Generator, initial_soc: float | None = None) -> None:
+        plant = self.plant
+        plant.reset(lane, rng, initial_soc)
+        self._sensors.reset(lane, rng)
+        self.observations[lane] = self._sensors.read(plant.outputs, plant.c_rate, np.array([lane]))
+        self.outcome[lane], self.charge_time_s[lane] = RUNNING, np.nan
+        self._steps[lane] = self._excess[lane] = self._stage_cost[lane] = self._cost[lane] = 0
+        self._initial_soc[lane] = plant.outputs[lane, Output.SOC]
+        self._initial_energy_wh[lane] = np.interp(self._initial_soc[lane], SOC_GRID, self._energy_table_wh)
+
+    def step(self, requested_c_rate: np.ndarray) -> np.ndarray:
+        """Advance the running lanes, and return their rewards. A finished lane waits for its reset."""
+        plant, scorer, limits = self.plant, self._scorer, self.task.limits
+        active = self.outcome == RUNNING if self.outcome.any() else None
+        c_rate = np.minimum(np.maximum(requested_c_rate, limits.min_c_rate), limits.max_c_rate)
+        slew_c_rate = c_rate - plant.c_rate
+        soc_before, time_before_s = plant.outputs[:, Output.SOC].copy(), plant.time_s.copy()
+        failed = plant.step(c_rate, active)
+        self._steps += 1
+
+        soc = plant.outputs[:, Output.SOC]
+        self._excess = scorer.excess(plant.outputs, requested_c_rate, slew_c_rate, self._initial_soc)
+        self._stage_cost, self._cost = scorer.stage_cost(soc, slew_c_rate), scorer.cost(self._excess)
+        reward = scorer.reward(self._stage_cost, self._cost)
+        lanes = self._all_lanes if active is None else np.flatnonzero(active)
+        self.observations[lanes] = self._sensors.read(plant.outputs, plant.c_rate, lanes)
+
+        goal = self.task.target_soc - SOC_TOLERANCE
+        reached, tripped, late = soc >= goal, plant.past_cut_off(), self._steps >= self._max_steps
+        if (reached | tripped | late | failed).any():
+            new = reached & np.isnan(self.charge_time_s)
+            share = (goal - soc_before[new]) / (soc - soc_before)[new]
+            self.charge_time_s[new] = time_before_s[new] + share * (plant.time_s - time_before_s)[new]
+            charged = np.isfinite(self.charge_time_s) & (late | self.task.stop_at_target)
+            outcome = np.select([failed, tripped, charged, late], [SOLVER_FAILURE, TRIPPED, CHARGED, TIMEOUT])
+            self.outcome[lanes] = outcome[lanes]
+            reward += (failed | tripped) * scorer.forfeit(self._max_steps - self._steps)
+        if active is not None:
+            reward[~active] = 0.0
+        return reward
+
+    def ends(self) -> tuple[np.ndarray, np.ndarray]:
+        """Which lanes have terminated, and which were truncated by the clock."""
+        truncated = self.outcome == TIMEOUT
+        if not self.task.stop_at_target:
+            truncated |= self.outcome == CHARGED
+        return (self.outcome != RUNNING) & ~truncated, truncated
+
+    def truth(self) -> tuple[tuple[str, ...], np.ndarray, np.ndarray]:
+        """The names of `info`'s numbers; their values, one row per name; and each limit's excess, likewise."""
+        plant = self.plant
+        held_wh = np.interp(plant.outputs[:, Output.SOC], SOC_GRID, self._energy_table_wh)
+        stored_wh = (held_wh - self._initial_energy_wh) * plant.inputs[:, Input.CAPACITY_FACTOR]
+        names = ("time_s", "c_rate", "stage_cost", "cost", "energy_stored_wh", *_OUTPUT_KEYS)
+        rows = np.array(
+            [plant.time_s, plant.c_rate, self._stage_cost, self._cost, stored_wh, *plant.outputs.T]
+        )
+        return names[: len(rows)], rows, self._excess.T.copy()

@@ -1,0 +1,82 @@
+"""An episode's traces, drawn against its limits."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.figure import Figure
+
+from bfc_gym.task import Task
+
+_SIZE = {"figsize": (8, 5), "dpi": 80}
+
+
+class Renderer:
+    def __init__(self, task: Task) -> None:
+        limits = task.limits
+        self._panels = {
+            "c_rate": ("Current / C", [limits.max_c_rate]),
+            "voltage_v": ("Voltage / V", [limits.max_voltage_v]),
+            "temperature_c": ("Temperature / °C", [limits.min_temperature_c, limits.max_temperature_c]),
+            "soc": ("SOC", [task.target_soc]),
+        }
+        if limits.min_anode_potential_v is not None:
+            self._panels["anode_potential_v"] = ("Anode potential / V", [limits.min_anode_potential_v])
+        self._rows: list[list[float]] = []
+        self._figure: Figure | None = None
+        self._in_window = False
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "_figure": None, "_in_window": False}
+
+    def record(self, info: Mapping[str, Any]) -> None:
+        if info["time_s"] == 0:
+            self._rows.clear()
+        self._rows.append([info[key] for key in ("time_s", *self._panels)])
+
+    def frame(self) -> np.ndarray:
+        if self._figure is None:
+            self._figure = self._lay_out(Figure(**_SIZE))  # type: ignore[arg-type]
+        self._update(self._figure)
+        canvas = FigureCanvasAgg(self._figure)
+        canvas.draw()
+        return np.array(canvas.buffer_rgba())[..., :3].copy()
+
+    def show(self) -> None:
+        from matplotlib import pyplot
+
+        if self._figure is None:
+            self._figure, self._in_window = self._lay_out(pyplot.figure(**_SIZE)), True  # type: ignore[arg-type]
+        self._update(self._figure)
+        canvas = self._figure.canvas
+        # Without a screen there is no window to refresh, and Matplotlib would warn of it at each step.
+        if canvas.required_interactive_framework:
+            pyplot.show(block=False)
+            canvas.draw_idle()
+            canvas.flush_events()
+
+    def close(self) -> None:
+        if self._in_window:
+            from matplotlib import pyplot
+
+            pyplot.close(self._figure)
+        self._figure, self._in_window = None, False
+
+    def _lay_out(self, figure: Figure) -> Figure:
+        figure.subplots_adjust(left=0.09, right=0.98, top=0.97, bottom=0.1, hspace=0.35, wspace=0.25)
+        for index, (label, bounds) in enumerate(self._panels.values(), start=1):
+            axes = figure.add_subplot((len(self._panels) + 1) // 2, 2, index, ylabel=label)
+            axes.plot([], [], drawstyle="steps-pre" if index == 1 else "default")
+            for bound in bounds:
+                axes.axhline(bound, color="tab:red", linestyle="--", linewidth=1)
+        figure.supxlabel("Time / s", fontsize="medium")
+        return figure
+
+    def _update(self, figure: Figure) -> None:
+        time_s, *traces = np.reshape(self._rows, (-1, len(self._panels) + 1)).T
+        for axes, trace in zip(figure.axes, traces, strict=True):
+            axes.lines[0].set_data(time_s, trace)
+            axes.relim()
+            axes.autoscale_view(scalex=False)
+            axes.set_xlim(0, time_s.max(initial=60))

@@ -1,0 +1,143 @@
+"""`BatteryCharge-v0` as a native vector environment: all cells step in one batch."""
+
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import gymnasium
+import numpy as np
+from gymnasium.utils import seeding
+from gymnasium.vector import AutoresetMode, VectorEnv
+from gymnasium.vector.utils import batch_space
+
+from bfc_gym.batch import CHARGED, OUTCOMES, RUNNING, EpisodeBatch
+from bfc_gym.errors import InputError, match_name
+from bfc_gym.files import StrPath
+from bfc_gym.scenario import Scenario
+from bfc_gym.scenario_files import load_scenario
+from bfc_gym.task import FLAGS
+
+MAX_ENVS = 65_536
+
+
+class BatteryChargeVectorEnv(VectorEnv):
+    """Lane i, reset with `seed`, matches a `BatteryChargeEnv` reset with `seed + i`.
+
+    It takes that class's arguments, and any of Gymnasium's three `autoreset_mode`s.
+    """
+
+    metadata = {"render_modes": ["rgb_array"], "render_fps": 10, "autoreset_mode": AutoresetMode.NEXT_STEP}  # noqa: RUF012
+
+    def __init__(
+        self,
+        num_envs: int = 1,
+        scenario: StrPath | Scenario = "paper",
+        engine: str = "fast",
+        render_mode: str | None = None,
+        autoreset_mode: AutoresetMode | str = AutoresetMode.NEXT_STEP,
+        max_episode_steps: int | None = None,
+        **changes: Any,
+    ) -> None:
+        if not (isinstance(num_envs, int | np.integer) and 1 <= num_envs <= MAX_ENVS):
+            raise InputError(f"num_envs must be a whole number from 1 to {MAX_ENVS:,}, not {num_envs!r}.")
+        self.num_envs = int(num_envs)
+        self.scenario = load_scenario(scenario).replace(**changes)
+        if max_episode_steps is not None:
+            self.scenario = self.scenario.replace(max_time_s=max_episode_steps * self.scenario.step_s)
+        self._batch = EpisodeBatch(self.scenario, engine, self.num_envs)
+        self.task = self._batch.task
+        self._autoreset = AutoresetMode(autoreset_mode)
+        self.metadata = {**self.metadata, "autoreset_mode": self._autoreset}
+        self.single_action_space = self._batch.action_space
+        self.single_observation_space = self._batch.observation_space
+        self.action_space = batch_space(self.single_action_space, self.num_envs)
+        self.observation_space = batch_space(self.single_observation_space, self.num_envs)
+        self._rngs: dict[int, np.random.Generator] = {}
+        self._renderers = []
+        if render_mode is not None:
+            from bfc_gym.rendering import Renderer
+
+            self.render_mode = match_name("render_mode", render_mode, self.metadata["render_modes"])
+            self._renderers = [Renderer(self.task) for _ in range(self.num_envs)]
+
+    def to_action(self, c_rate: float | np.ndarray) -> np.ndarray:
+        """The actions that ask for one C-rate in every lane, or for one each."""
+        return self.task.limits.to_action(np.broadcast_to(c_rate, self.num_envs))
+
+    def reset(
+        self, *, seed: int | Sequence[int | None] | None = None, options: dict[str, Any] | None = None
+    ) -> tuple[np.ndarray, dict[str, Any]]:
+        options = dict(options or {})
+        mask = np.asarray(options.pop("reset_mask", np.ones(self.num_envs, dtype=bool)))
+        if mask.shape != (self.num_envs,) or mask.dtype != bool:
+            raise InputError(f"reset_mask must be a boolean array of shape ({self.num_envs},).")
+        initial_soc = self._batch.initial_soc_from(options)
+        seeds = self._seeds_from(seed)
+        super().reset(seed=seeds[0])
+        for lane in np.flatnonzero(mask).tolist():
+            if seeds[lane] is not None or lane not in self._rngs:
+                self._rngs[lane], _ = seeding.np_random(seeds[lane])
+            self._batch.reset(lane, self._rngs[lane], initial_soc)
+        return self._batch.observations.copy(), self._infos(mask)
+
+    def step(
+        self, actions: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, dict[str, Any]]:
+        batch = self._batch
+        waiting = batch.outcome != RUNNING
+        if len(self._rngs) < self.num_envs or (self._autoreset == AutoresetMode.DISABLED and waiting.any()):
+            raise gymnasium.error.ResetNeeded(
+                "Some lanes have no running episode. Call `reset` before `step`."
+            )
+        rewards = batch.step(batch.c_rates_from(actions, (self.num_envs, 1)))
+        self._restart(waiting)
+        terminated, truncated = batch.ends()
+        ended, final = terminated | truncated, {}
+        if self._autoreset == AutoresetMode.SAME_STEP and ended.any():
+            last = np.full(self.num_envs, None, dtype=object)
+            for lane in np.flatnonzero(ended):
+                last[lane] = batch.observations[lane].copy()
+            final = _masked([("final_obs", last), ("final_info", self._infos(ended))], ended)
+            self._restart(ended)
+        infos = self._infos(np.ones(self.num_envs, dtype=bool)) | final
+        return batch.observations.copy(), rewards, terminated, truncated, infos
+
+    def render(self) -> Any:
+        return tuple(renderer.frame() for renderer in self._renderers) or None
+
+    def _seeds_from(self, seed: int | Sequence[int | None] | None) -> list[int | None]:
+        if seed is None:
+            return [None] * self.num_envs
+        if isinstance(seed, int | np.integer):
+            return [int(seed) + lane for lane in range(self.num_envs)]
+        if len(seed) != self.num_envs:
+            raise InputError(f"Give one seed, or {self.num_envs} of them, not {len(seed)}.")
+        return [None if each is None else int(each) for each in seed]
+
+    def _restart(self, mask: np.ndarray) -> None:
+        for lane in np.flatnonzero(mask).tolist():
+            self._batch.reset(lane, self._rngs[lane])
+
+    def _infos(self, mask: np.ndarray) -> dict[str, Any]:
+        batch = self._batch
+        names, values, excess = batch.truth()
+        if not mask.all():
+            values[:, ~mask] = excess[:, ~mask] = 0
+        limits = {"excess": excess, "violations": excess > 0}
+        nested = [(key, _masked(zip(FLAGS, rows, strict=True), mask)) for key, rows in limits.items()]
+        infos = _masked([*zip(names, values, strict=True), *nested], mask)
+        if (ended := mask & (batch.outcome != RUNNING)).any():
+            infos |= _masked([("outcome", np.array(OUTCOMES)[batch.outcome * ended])], ended)
+            if (charged := ended & (batch.outcome == CHARGED)).any():
+                infos |= _masked([("charge_time_s", np.where(charged, batch.charge_time_s, 0.0))], charged)
+        for lane, renderer in enumerate(self._renderers):
+            if mask[lane]:
+                renderer.record(dict(zip(names, values[:, lane], strict=True)))
+        return infos
+
+
+def _masked(entries: Iterable[tuple[str, Any]], mask: np.ndarray) -> dict[str, Any]:
+    """Gymnasium's form of vector info: beside each key, `_key` says which lanes have it."""
+    infos = {}
+    for key, value in entries:
+        infos[key], infos[f"_{key}"] = value, mask.copy()
+    return infos
