@@ -163,16 +163,15 @@ def _direction(state: str) -> int:
 
 
 def _faults(rows: pd.DataFrame, required: list[Column], header: Header) -> pd.DataFrame:
-    """Of the rows that were not read, those that are neither empty nor the header again."""
+    """Of the rows that were not read, those that are neither empty nor the header or its units again."""
     rows = rows[[column.position for column in required]].dropna(how="all")
-    current, voltage = (rows[column.position].astype(str).str.strip() for column in required[1:])
-    own = [header.labels[column.position] for column in required[1:]]
-    again = (current == own[0]) & (voltage == own[1])
-    for line, label in voltage[~again].dropna().drop_duplicates().head(100).items():
-        if names_a_quantity(label, "voltage") and names_a_quantity(str(current.loc[line]), "current"):
-            if squash(required[2].label).endswith(squash(label)) and squash(required[1].label).endswith(
-                squash(current.loc[line])
-            ):
-                continue  # the units row again
+    _, current, voltage = required
+    texts = rows[[current.position, voltage.position]].map(lambda cell: str(cell).strip())
+    expected = {(header.labels[current.position], header.labels[voltage.position])}
+    for line, *pair in texts.drop_duplicates().head(100).itertuples():
+        units = QUANTITIES["current"].unit_spelled(pair[0]), QUANTITIES["voltage"].unit_spelled(pair[1])
+        if units == (current.unit or "A", voltage.unit or "V"):
+            expected.add(tuple(pair))
+        elif tuple(pair) not in expected and names_a_quantity(pair[1], "voltage"):
             raise InputError(f"Line {line} starts a table with other columns or units. Split the file there.")
-    return rows[~again]
+    return rows.loc[[pair not in expected for pair in texts.itertuples(index=False, name=None)]]

@@ -14,6 +14,7 @@ from bfc_gym.logs.numbers import parse_numbers
 from bfc_gym.logs.vocabulary import QUANTITIES
 
 DAY_S = 86400.0
+DATE = re.compile(r"\d{1,4}([-./])\d\d?\1\d{1,4}|\d\d?[- ][A-Za-z]{3,9}[- ]\d{2,4}")
 
 _DURATION = re.compile(
     r"(?:(\d+)(?:\s*d(?:ays?)?,?\s*|[-.: ]))??(\d+):(\d\d?):(\d\d?)(?:[.,](\d+)|:(\d{3}))?", re.IGNORECASE
@@ -64,7 +65,8 @@ def _seconds(text: str) -> tuple[float, float]:
         total = int(match[1]) * 60 + float(match[2].replace(",", "."))
         return total, total
     if not (match := _STAMP.fullmatch(text[:80])):
-        return math.nan, math.nan
+        # Spreadsheets leave out the time at midnight.
+        return _midnights(text) if DATE.fullmatch(text) else (math.nan, math.nan)
     date, hours, minutes, seconds, half, sign, zone_hours, zone_minutes = match.groups()
     if not (date or seconds or half):
         raise InputError(f"The time {text!r} can be hours:minutes or minutes:seconds. Export it as h:m:s.")

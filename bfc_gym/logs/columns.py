@@ -35,6 +35,8 @@ def candidates(
                 found.append(Column(position, text, match[1], match[0]))
                 break
     names = QUANTITIES[quantity].names
+    if quantity == "temperature":  # sensor 1 comes first, wherever it stands
+        found.sort(key=lambda c: [int(number) for number in re.findall("[0-9]+", c.label)])
     # By custom, a bare T is a temperature and a bare t a time.
     return sorted(found, key=lambda c: (names.index(str(c.name)), quantity == "time" and c.label == "T"))
 

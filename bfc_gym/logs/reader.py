@@ -20,7 +20,7 @@ from bfc_gym.logs.sign import orient
 from bfc_gym.logs.soc import check_logged_soc, derive_soc
 from bfc_gym.logs.table import Table
 from bfc_gym.logs.text_file import open_text
-from bfc_gym.logs.timeline import Timeline, find_gaps, straighten
+from bfc_gym.logs.timeline import Timeline, find_gaps, find_seams, straighten
 from bfc_gym.logs.vocabulary import CLOCK, DATE_TIME, STEP_TIME
 from bfc_gym.logs.workbook import is_workbook, open_workbook
 
@@ -56,16 +56,19 @@ def _read_on_best_clock(table: Table, options: LogOptions) -> tuple[Readings, Ti
     """Some makers' plain `Time` starts again in each step. Their dates then make the better clock."""
     clocks = table.header.columns["time"]
     filled = [column for column in clocks if units.holds_times(column, table.header)] or clocks
-    dates = [column for column in filled[1:] if column.name == DATE_TIME and not options.time_unit]
-    try:
-        first = _read_on(filled[0], table, options)
-    except InputError:
-        if not (dates and filled[0].name != DATE_TIME and (second := _try(dates[0], table, options))):
-            raise
+    dates = [column for column in filled if column.name == DATE_TIME and not options.time_unit]
+    if not dates or dates[0] is filled[0]:
+        return _read_on(filled[0], table, options)
+    first = _try(filled[0], table, options)
+    if first and not len(first[1].restarts):
+        return first
+    second = _try(dates[0], table, options)
+    if second and (first is None or len(second[1].restarts) < len(first[1].restarts)):
+        second[0].warnings.append(
+            f"{filled[0].label!r} is unreadable or jumps backwards, so the time is from {dates[0].label!r}."
+        )
         return second
-    if dates and len(first[1].restarts) and (second := _try(dates[0], table, options)):
-        return min(first, second, key=lambda reading: len(reading[1].restarts))
-    return first
+    return first or _read_on(filled[0], table, options)  # which raises its error again
 
 
 def _try(clock: Column, table: Table, options: LogOptions) -> tuple[Readings, Timeline] | None:
@@ -95,16 +98,11 @@ def _assemble(file: Path, table: Table, readings: Readings, timeline: Timeline, 
     step_s = readings.control_step_s
     if step_s and not np.isclose(np.diff(time_s).min(), step_s, rtol=0.1):
         step_s = None  # rewritten since the export
-    gaps = find_gaps(time_s, options.max_gap_s or (step_s and 1.5 * step_s))
-    starts = np.union1d(gaps, timeline.restarts).astype(int)
+    max_gap_s = options.max_gap_s or (step_s and 1.5 * step_s)
+    lines = readings.lines[timeline.rows]
+    # The gaps between an export's runs are no news.
+    starts = _segment_starts(timeline, values, lines, max_gap_s, [] if step_s else warnings)
     segments = tuple(itertools.starmap(slice, itertools.pairwise([0, *starts.tolist(), len(time_s)])))
-    if len(gaps) and not step_s:
-        longest = gaps[np.argmax(time_s[gaps] - time_s[gaps - 1])]
-        length_s, line = time_s[longest] - time_s[longest - 1], readings.lines[timeline.rows[longest]]
-        warnings.append(
-            f"It has gaps, and was split at each: {len(gaps):,}. The longest is {length_s:,.0f} s, before "
-            f"line {line}. --max-gap-s sets what counts as one."
-        )
 
     unbroken = np.ones(len(time_s) - 1, bool)
     unbroken[starts - 1] = False
@@ -137,6 +135,30 @@ def _assemble(file: Path, table: Table, readings: Readings, timeline: Timeline, 
         warnings=warnings,
     )
     return replace(log, soc=_soc(log, options))
+
+
+def _segment_starts(
+    timeline: Timeline,
+    values: dict[str, np.ndarray],
+    lines: np.ndarray,
+    max_gap_s: float | None,
+    warnings: list[str],
+) -> np.ndarray:
+    time_s = timeline.time_s
+    if len(gaps := find_gaps(time_s, max_gap_s)):
+        longest = gaps[np.argmax(time_s[gaps] - time_s[gaps - 1])]
+        warnings.append(
+            f"It has gaps, and was split at each: {len(gaps):,}. The longest is "
+            f"{time_s[longest] - time_s[longest - 1]:,.0f} s, before line {lines[longest]}. "
+            "--max-gap-s sets what counts as one."
+        )
+    breaks = np.union1d(gaps, timeline.restarts)
+    if len(seams := np.setdiff1d(find_seams(values["current"], values["voltage"]), breaks)):
+        warnings.append(
+            f"The voltage leaps at rest, as if tests were pasted together, first on line {lines[seams[0]]}. "
+            f"The log was split at each leap: {len(seams):,}."
+        )
+    return np.union1d(breaks, seams).astype(int)
 
 
 def _soc(log: Log, options: LogOptions) -> np.ndarray | None:

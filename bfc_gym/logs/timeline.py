@@ -13,6 +13,7 @@ SHORTEST_GAP_S = 20.0
 GAP_RATIO = 5.0
 # Even steady sampling that is slower than this says nothing about the time in between.
 LONGEST_INTERVAL_S = 3600.0
+_SEAM_V = 0.15
 
 
 @dataclass(frozen=True)
@@ -73,6 +74,15 @@ def find_gaps(time_s: np.ndarray, max_gap_s: float | None) -> np.ndarray:
         gaps |= (lengths > SHORTEST_GAP_S) & (lengths > GAP_RATIO * np.maximum(pace[:-4], pace[4:]))
         gaps &= lengths > min(GAP_RATIO * np.median(lengths), LONGEST_INTERVAL_S)
     return moving[gaps] + 1
+
+
+def find_seams(current_a: np.ndarray, voltage_v: np.ndarray) -> np.ndarray:
+    """The index of the first sample after each leap of a resting voltage, where two tests were joined."""
+    resting = np.abs(current_a) <= 0.002 * np.abs(current_a).max()
+    leaps = np.abs(np.diff(voltage_v)) > _SEAM_V
+    # Calm on both sides tells it from a spike, and from a voltage that is logged a row out of step.
+    calm = resting[1:] & resting[:-1] & (np.abs(np.diff(voltage_v)) < _SEAM_V / 10)
+    return np.flatnonzero(calm[:-2] & leaps[1:-1] & calm[2:]) + 2
 
 
 def _backward(time_s: np.ndarray) -> np.ndarray:

@@ -1,16 +1,13 @@
 """The unit of each column: as stated, or judged by its values, and checked against what a cell can do."""
 
-import re
-
 import numpy as np
 
 from bfc_gym.errors import InputError
-from bfc_gym.logs.clock import is_clock, parse_times
+from bfc_gym.logs.clock import DATE, is_clock, parse_times
 from bfc_gym.logs.columns import Column
 from bfc_gym.logs.header import Header
 from bfc_gym.logs.vocabulary import C_RATE, DATE_TIME, QUANTITIES
 
-_DATE = re.compile(r"\d\d?\.\d\d?\.\d+")
 _HIGHEST_C_RATE = 50
 _HIGHEST_UNLABELLED_A = 300
 _TEMPERATURE_RANGE_C = (-80, 200)
@@ -24,10 +21,7 @@ def convert(quantity: str, values: np.ndarray, unit: str) -> np.ndarray:
 def holds_times(column: Column, header: Header) -> bool:
     """False for a column that is empty, or has dates with no time of day."""
     cells = header.sampled(column).head(50)
-    return is_clock(cells) or any(
-        re.fullmatch(r"[-+]?[\d.,' ]+(e[-+]?\d+)?\s*[a-z]*", cell, re.I) and not _DATE.fullmatch(cell)
-        for cell in cells
-    )
+    return is_clock(cells) or any(any(map(str.isdigit, cell)) and not DATE.fullmatch(cell) for cell in cells)
 
 
 def time_unit(column: Column, values: np.ndarray, header: Header, decimal: str, warnings: list[str]) -> str:

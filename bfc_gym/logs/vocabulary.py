@@ -136,5 +136,6 @@ def squash(label: str) -> str:
     """`label` in lower case, less its accents, punctuation and the debris of a wrong encoding."""
     text = unicodedata.normalize("NFKD", label).lower().replace("μ", "u")
     text = re.sub("(?:[?\ufffd]|i\u0308¿1⁄2)(?=[av]\\b)", "u", text)  # a lost µ
+    text = re.sub("[δ∆?\ufffd](?=t\\b)", "delta", text)
     text = re.sub("a[\u0302\u0303]|i\u0308¿1⁄2", "", text)  # UTF-8 that was read as Windows-1252
     return re.sub("[^a-z0-9%|\u4e00-\u9fff]", "", text)

@@ -102,8 +102,8 @@ DIALECTS = {
         "1\t{min}\t{abs_A}\t{V}\t{letter}\t{date:%d-%b-%y %I:%M:%S %p}\t{C}",
     ),
     "neware": (
-        "DataPoint,Step Type,Time,Cumulative Time,Current(mA),Voltage(mV),Date,V1(V),T1(℃)",
-        "1,{word},{step_clock},{clock},{mA},{mV},{date},0,{C}",
+        "DataPoint,Step Type,Time,Cumulative Time,Current(mA),Voltage(mV),Date,V1(V),Aux. ΔT(℃),T2(℃),T1(℃)",
+        "1,{word},{step_clock},{clock},{mA},{mV},{date},0,1.5,24,{C}",
     ),
     "neware with a clock for each step": (
         "Record Index,Status,Cur(mA),Voltage(V),Relative Time(h:min:s.ms),Absolute Time,Temperature(C)",

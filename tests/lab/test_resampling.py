@@ -109,9 +109,11 @@ def test_a_pause_at_rest_keeps_the_soc(write_log, samples):
     assert after.soc[0] == pytest.approx(before.soc[-1]) == pytest.approx(0.3 + 1.25 * 400 / 3600)
 
 
-def two_charges(write_log, first, second):
+def two_charges(write_log, first, second, start_s=9000):
     time_s = np.arange(0, 1201.0, 5)
-    return write_log(*np.hstack([[time_s, *first.at(time_s)[:3]], [time_s + 9000, *second.at(time_s)[:3]]]))
+    return write_log(
+        *np.hstack([[time_s, *first.at(time_s)[:3]], [time_s + start_s, *second.at(time_s)[:3]]])
+    )
 
 
 def test_a_second_charge_from_the_same_rest_starts_at_the_same_soc(write_log, excited_cell):
@@ -123,6 +125,14 @@ def test_a_second_charge_from_the_same_rest_starts_at_the_same_soc(write_log, ex
     )
     for run, cell in zip(to_dataset(path).runs, cells, strict=True):
         assert_close(run, cell.run())
+
+
+def test_charges_that_were_pasted_together_are_split(write_log, excited_cell):
+    cell = excited_cell()
+    cell.c_rate[-20:] = 0
+    runs = to_dataset(two_charges(write_log, cell, cell, start_s=1205)).runs
+    assert len(runs) == 2
+    assert_close(runs[1], cell.run())
 
 
 def test_a_second_charge_from_elsewhere_needs_its_own_soc(write_log, excited_cell):

@@ -1,0 +1,1 @@
+"""The work behind `bfc data` and `bfc fit`: from a lab's files to a checked controller."""

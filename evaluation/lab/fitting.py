@@ -1,0 +1,64 @@
+"""What `bfc fit` finds out about a controller, a task and data, and how it says so."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from bfc_gym.dataset import Dataset
+from bfc_gym.errors import InputError
+from bfc_gym.task import Task
+from controllers.base import PredictiveController
+from controllers.fitted import Recipe
+from evaluation.lab.held_out import STEPS_AHEAD, HeldOut, forecast_held_out
+from evaluation.lab.outputs import aligned
+from evaluation.lab.summaries import describe_dataset
+
+_ERROR_UNITS = {
+    "voltage_v": ("voltage", "mV", 1e3),
+    "temperature_c": ("temperature", "K", 1),
+    "soc": ("SOC", "%", 100),
+}
+
+
+def try_on_held_out(recipe: Recipe, task: Task, data: Dataset, warnings: list[str]) -> HeldOut | None:
+    """The forecasts of a predictive controller, with a warning if there are none or they are poor."""
+    controller = recipe.build(bare=True)
+    if not isinstance(controller, PredictiveController):
+        warnings.append(f"{recipe.name} makes no predictions, so there are no prediction errors to report.")
+        return None
+    try:
+        result = forecast_held_out(
+            controller, task, data, min(recipe.options.get("horizon", STEPS_AHEAD), STEPS_AHEAD)
+        )
+    except InputError as error:
+        warnings.append(
+            f"The predictions are unchecked, for there is too little data to hold some out. {error}"
+        )
+        return None
+    for ahead, errors in result.errors().items():
+        for output, (name, _, _) in _ERROR_UNITS.items():
+            if not errors[output]["rms"] <= errors[output]["no_change_rms"] + 1e-9:
+                warnings.append(
+                    f"The {ahead} {name} forecast is worse than guessing no change. Log more varied data."
+                )
+    return result
+
+
+def describe_fit(report: Mapping[str, Any]) -> list[str]:
+    values = {**report["task"], **report["task"]["limits"]}
+    flags = {
+        name: f"--{name}".replace("_", "-").replace("initial", "start") for name in report["task_sources"]
+    }
+    rows = [
+        [flags[name], f"{values[name]:g}", f"from the {source}"]
+        for name, source in report["task_sources"].items()
+    ]
+    lines = [*describe_dataset(report["dataset"]), f"Task for {report['controller']}:", *aligned(rows)]
+    if held_out := report["held_out"]:
+        rows = [["", "ahead", "RMS", "largest", "RMS if no change"]]
+        for output, (name, unit, scale) in _ERROR_UNITS.items():
+            for ahead, errors in held_out["errors"].items():
+                rows.append(
+                    [name, ahead, *(f"{scale * error:.3g} {unit}" for error in errors[output].values())]
+                )
+        lines += [f"Prediction errors on {held_out['steps']:,} held-out steps:", *aligned(rows)]
+    return lines
