@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 from bfc_gym.errors import InputError, unknown_name
 from bfc_gym.logs.options import LogOptions
-from bfc_gym.logs.vocabulary import QUANTITIES, squash
+from bfc_gym.logs.vocabulary import LOOSE_NAMES, LOOSELY, QUANTITIES, squash
 
 _LONGEST_LABEL = 100
 
@@ -31,10 +31,12 @@ def candidates(
     found = []
     for position, (label, more) in enumerate(pairs):
         for text in (f"{label} {more}".strip(), label):
-            if match := _match(quantity, text):
+            # Two unrelated labels, one above the other, would pass for a loose name.
+            loose_will_do = text == label or QUANTITIES[quantity].unit_spelled(more)
+            if (match := _match(quantity, text)) and (match[0] != LOOSELY or loose_will_do):
                 found.append(Column(position, text, match[1], match[0]))
                 break
-    names = QUANTITIES[quantity].names
+    names = [*QUANTITIES[quantity].names, LOOSELY]
     if quantity == "temperature":  # sensor 1 comes first, wherever it stands
         found.sort(key=lambda c: [int(number) for number in re.findall("[0-9]+", c.label)])
     # By custom, a bare T is a temperature and a bare t a time.
@@ -76,6 +78,11 @@ def _match(quantity: str, label: str) -> tuple[str, str | None] | None:
             match = next(filter(None, parted), None)
         if match:
             return name, table.unit_spelled(match["unit"]) if match["unit"] else None
+    if quantity in LOOSE_NAMES:
+        wanted, unwanted = LOOSE_NAMES[quantity]
+        unit = _unit_among_words(quantity, label)
+        if unit and re.search(wanted, squashed) and not re.search(unwanted, squashed.replace("terminal", "")):
+            return LOOSELY, unit
     return None
 
 
@@ -94,7 +101,12 @@ def _named(quantity: str, wanted: str, pairs: list[tuple[str, str]]) -> list[Col
 
 
 def _unit_in(quantity: str, label: str) -> str | None:
-    if match := _match(quantity, label):
-        return match[1]
-    ending = re.search(r"[(\[]([^(\[]*)[)\]]$|[/_,# ]([^/_,# ]+)$", label)
-    return QUANTITIES[quantity].unit_spelled(ending[1] or ending[2] or "") if ending else None
+    match = _match(quantity, label)
+    return match[1] if match else _unit_among_words(quantity, label)
+
+
+def _unit_among_words(quantity: str, label: str) -> str | None:
+    """A unit that stands in brackets, or else as the last word."""
+    bracketed = re.findall(r"[(\[]([^(\[]*?)[)\]]", label)
+    texts = bracketed or re.findall(r"[/_,# ]([^/_,# ]+)$", label)
+    return next(filter(None, map(QUANTITIES[quantity].unit_spelled, texts)), None)

@@ -11,7 +11,7 @@ from bfc_gym.logs.columns import Column
 from bfc_gym.logs.header import Header
 from bfc_gym.logs.options import LogOptions
 from bfc_gym.logs.resampling import NO_TEMPERATURE
-from bfc_gym.logs.vocabulary import C_RATE
+from bfc_gym.logs.vocabulary import C_RATE, LOOSELY
 
 _HIGHEST_CURRENT_A = 5000
 _NOTABLY_HOTTER_K = 1.0
@@ -56,6 +56,12 @@ def to_readings(cells: Cells, header: Header, options: LogOptions) -> Readings:
     for column in cells.columns.get("state", ()):
         if "state" not in columns and cells.values[column].any():
             columns["state"], values["state"] = column, cells.values[column]
+
+    for name, column in columns.items():
+        if column.name == LOOSELY:
+            warnings.append(
+                f"{column.label!r} is a guess at the cell's {name}. --{name}-column changes that."
+            )
 
     possible = _possible_rows(values, cells.lines, warnings)
     values = {name: values.pop(name)[possible] for name in list(values)}

@@ -122,6 +122,24 @@ QUANTITIES: Mapping[str, Quantity] = {
     "capacity": Quantity(("nominalcapacity(?=m?ah)",), {"Ah": Unit("ah"), "mAh": Unit("mah", 1e-3)}),
     "control_step": Quantity(("controlstep(?=s)",), {"s": _TIME_UNITS["s"]}),
 }
+
+# The last resort: a label with a known unit, the first of these somewhere in it, and nowhere the second.
+_NOT_A_READING = (
+    "set|limit|target|control|ctrl|range|start|end|final|avg|average|mean|max|min|delta|diff|rate"
+)
+LOOSELY = "loosely"
+LOOSE_NAMES = {
+    "current": ("current", f"{_NOT_A_READING}|charg(e|ing)current|chg|density|aux|leak|reaction"),
+    "voltage": (
+        "voltage|potential",
+        f"{_NOT_A_READING}|aux|ocv|opencircuit|overpot|electro|anode|cathode|negative|positive|ref|cutoff|nominal",
+    ),
+    "temperature": (
+        "temp|thermo|ntc|degc|^k[0-9]",
+        f"{_NOT_A_READING}|amb|chamber|room|env|oven|climat|air|station|circuit|board|cpu|cool|inlet|outlet"
+        "|umgebung|kammer|initial|环境",
+    ),
+}
 REQUIRED = ("time", "current", "voltage")
 TEXTUAL = ("state", "channel")
 

@@ -119,6 +119,10 @@ DIALECTS = {
         "Voltage (mV),Current (mA),Temp (°C),Station Temperature (°C),",
         "1,{clock},{mV},{mA},{C},,",
     ),
+    "names of no known maker": (
+        "Time (s),Set current (A),WE(1).Current (mA),WE(1).Potential (V),Chamber Temp (C),Temp. Mid (K)_1",
+        "{s},1,{mA},{V},20,{K}",
+    ),
     "german": ("Zeit [min];Strom [A];Spannung [V];Temperatur [°C]", "{min};{A};{V};{C}"),
     "upper case": ("TIME (MS)|CURRENT (MA)|VOLTAGE (MV)|TEMPERATURE (F)", "{ms}|{mA}|{mV}|{F}"),
     "symbols": ("T,t,I,V", "{K},{s},{A},{mV}"),
