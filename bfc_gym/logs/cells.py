@@ -165,13 +165,14 @@ def _direction(state: str) -> int:
 def _faults(rows: pd.DataFrame, required: list[Column], header: Header) -> pd.DataFrame:
     """Of the rows that were not read, those that are neither empty nor the header or its units again."""
     rows = rows[[column.position for column in required]].dropna(how="all")
-    _, current, voltage = required
-    texts = rows[[current.position, voltage.position]].map(lambda cell: str(cell).strip())
-    expected = {(header.labels[current.position], header.labels[voltage.position])}
-    for line, *pair in texts.drop_duplicates().head(100).itertuples():
-        units = QUANTITIES["current"].unit_spelled(pair[0]), QUANTITIES["voltage"].unit_spelled(pair[1])
-        if units == (current.unit or "A", voltage.unit or "V"):
-            expected.add(tuple(pair))
-        elif tuple(pair) not in expected and names_a_quantity(pair[1], "voltage"):
+    texts = rows.map(lambda cell: squash(str(cell)) if pd.notna(cell) else "")
+    expected = {tuple(squash(header.labels[column.position]) for column in required)}
+    for line, *cells in texts.drop_duplicates().head(100).itertuples():
+        time, current, voltage = cells
+        units = QUANTITIES["current"].unit_spelled(current), QUANTITIES["voltage"].unit_spelled(voltage)
+        if units == (required[1].unit or "A", required[2].unit or "V"):
+            expected.add((time, current, voltage))
+        labels = sum(any(names_a_quantity(cell, name) for name in REQUIRED) for cell in cells)
+        if labels > 1 and (time, current, voltage) not in expected:
             raise InputError(f"Line {line} starts a table with other columns or units. Split the file there.")
-    return rows.loc[[pair not in expected for pair in texts.itertuples(index=False, name=None)]]
+    return rows.loc[[cells not in expected for cells in texts.itertuples(index=False, name=None)]]

@@ -17,9 +17,10 @@ DAY_S = 86400.0
 DATE = re.compile(r"\d{1,4}([-./])\d\d?\1\d{1,4}|\d\d?[- ][A-Za-z]{3,9}[- ]\d{2,4}")
 
 _DURATION = re.compile(
-    r"(?:(\d+)(?:\s*d(?:ays?)?,?\s*|[-.: ]))??(\d+):(\d\d?):(\d\d?)(?:[.,](\d+)|:(\d{3}))?", re.IGNORECASE
+    r"(?:(\d{1,6})(?:\s*d(?:ays?)?,?\s*|[-.: ]))??(\d{1,9}):(\d\d?):(\d\d?)(?:[.,](\d+)|:(\d{3}))?",
+    re.IGNORECASE,
 )
-_MINUTES_AND_SECONDS = re.compile(r"(\d+):(\d\d[.,]\d+)")
+_MINUTES_AND_SECONDS = re.compile(r"(\d{1,9}):(\d\d[.,]\d+)")
 _STAMP = re.compile(
     r"(?:(.{6,}?)[T _,]+)?(\d\d?):(\d\d)(?::(\d\d(?:[.,]\d+)?))?\s*(?:([ap])\.?m\.?)?"
     r"\s*(?:z|utc|gmt)?(?:([-+])(\d\d):?(\d\d)?)?",

@@ -45,7 +45,7 @@ def derive_soc(
     for assumption, numbers in assumed.items():
         listed = ", ".join(numbers[:12]) + ", ..." * (len(numbers) > 12)
         warnings.append(
-            f"The SOC at the start of segment {listed} is assumed: {assumption}. "
+            f"The starting SOC of segment{'s' * (len(numbers) > 1)} {listed} is assumed: {assumption}. "
             f"If that is wrong, give --initial-soc {len(segments)} values, joined by commas."
         )
     if soc.min() < _PLAUSIBLE_SOC[0] or soc.max() > _PLAUSIBLE_SOC[1]:

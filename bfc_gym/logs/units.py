@@ -27,7 +27,8 @@ def holds_times(column: Column, header: Header) -> bool:
 def time_unit(column: Column, values: np.ndarray, header: Header, decimal: str, warnings: list[str]) -> str:
     if column.unit:
         return column.unit
-    typical, interval = np.nanmedian(values), np.nanmedian(np.abs(np.diff(values)))
+    distinct = np.unique(values)
+    typical, interval = np.median(distinct), np.median(np.diff(distinct)) if len(distinct) > 1 else 1
     if 5e11 < typical < 5e12:
         return "ms"  # since 1970
     if 5e8 < typical < 5e9:
@@ -36,7 +37,7 @@ def time_unit(column: Column, values: np.ndarray, header: Header, decimal: str, 
         return "d"  # a spreadsheet's serial date
     if unit := _unit_by_dates(column, header, decimal):
         return unit
-    if typical > 5e12 or (interval < 0.05 and np.nanmax(values) - np.nanmin(values) < 100):
+    if typical > 5e12 or (interval < 0.05 and np.ptp(distinct) < 100):
         raise InputError(f"{column.label!r} has no unit, and does not look like seconds. Give --time-unit.")
     warnings.append(f"{column.label!r} has no unit, and was taken as seconds. --time-unit changes that.")
     return "s"

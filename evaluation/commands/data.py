@@ -54,16 +54,14 @@ def data(
     if isinstance(source, Log):
         report = source.summary()
         lines = summaries.describe_log(report)
-        complete = not any(part is None for part in (source.temperature_c, source.soc, source.capacity_ah))
-        if export or export_profile or (complete and (step_s is not None or source.time_s[-1] > 60)):
+        try:
             dataset, lost = resample(source, step_s)
             report["warnings"] += lost
-        elif source.temperature_c is not None and not complete:
-            lines.append(
-                "To make a dataset of it, give --capacity-ah"
-                + " and --initial-soc" * (source.soc is None)
-                + "."
-            )
+        except InputError as error:
+            if export or export_profile or step_s is not None:
+                raise
+            if source.temperature_c is not None:  # else a warning says why already
+                lines.append(str(error).removeprefix(f"{source.path}: "))
     else:
         dataset, _ = combine([Path(title)], [source], step_s)
 

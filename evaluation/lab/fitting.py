@@ -25,10 +25,9 @@ def try_on_held_out(recipe: Recipe, task: Task, data: Dataset, warnings: list[st
     if not isinstance(controller, PredictiveController):
         warnings.append(f"{recipe.name} makes no predictions, so there are no prediction errors to report.")
         return None
+    steps_ahead = min(getattr(controller, "horizon", STEPS_AHEAD), STEPS_AHEAD)
     try:
-        result = forecast_held_out(
-            controller, task, data, min(recipe.options.get("horizon", STEPS_AHEAD), STEPS_AHEAD)
-        )
+        result = forecast_held_out(controller, task, data, steps_ahead)
     except InputError as error:
         warnings.append(
             f"The predictions are unchecked, for there is too little data to hold some out. {error}"
@@ -36,7 +35,7 @@ def try_on_held_out(recipe: Recipe, task: Task, data: Dataset, warnings: list[st
         return None
     for ahead, errors in result.errors().items():
         for output, (name, _, _) in _ERROR_UNITS.items():
-            if not errors[output]["rms"] <= errors[output]["no_change_rms"] + 1e-9:
+            if not errors[output]["rms"] <= errors[output]["no_change_rms"] + 1e-6:
                 warnings.append(
                     f"The {ahead} {name} forecast is worse than guessing no change. Log more varied data."
                 )
@@ -60,5 +59,8 @@ def describe_fit(report: Mapping[str, Any]) -> list[str]:
                 rows.append(
                     [name, ahead, *(f"{scale * error:.3g} {unit}" for error in errors[output].values())]
                 )
-        lines += [f"Prediction errors on {held_out['steps']:,} held-out steps:", *aligned(rows)]
+        lines += [
+            f"Prediction errors while charging, in {held_out['steps']:,} held-out steps:",
+            *aligned(rows),
+        ]
     return lines

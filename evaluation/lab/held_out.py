@@ -8,6 +8,7 @@ from bfc_gym.dataset import Dataset, Run
 from bfc_gym.errors import InputError
 from bfc_gym.task import Task
 from controllers.base import PredictiveController
+from evaluation.lab.tasks import CHARGING_C_RATE
 
 OUTPUTS = ("voltage_v", "temperature_c", "soc")
 STEPS_AHEAD = 10
@@ -62,11 +63,12 @@ def split(data: Dataset) -> tuple[Dataset, list[tuple[Run, range]]]:
 
 
 def forecast_held_out(controller: PredictiveController, task: Task, data: Dataset, ahead: int) -> HeldOut:
-    """Fit `controller` to most of `data`, and forecast the rest from its true past and currents."""
+    """Fit `controller` to most of `data`, and forecast from each step of charging in the rest."""
     kept, stretches = split(data)
     starts = [(i, k) for i, (_, steps) in enumerate(stretches) for k in steps if k + ahead <= steps.stop]
+    starts = [(i, k) for i, k in starts if stretches[i][0].c_rate[k] >= CHARGING_C_RATE]
     if not starts:
-        raise InputError(f"The held-out part is shorter than {ahead} steps.")
+        raise InputError(f"The held-out part has no charging with {ahead} steps to follow.")
     starts = starts[:: -(-len(starts) // MOST_FORECASTS)]
     controller.fit(task, kept)
     controller.reset(task, 0)

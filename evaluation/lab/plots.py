@@ -35,8 +35,8 @@ def plot_dataset(dataset: Dataset, title: str) -> bytes:
 def plot_held_out(result: HeldOut, title: str) -> bytes:
     figure = Figure(figsize=(12, 7.5), layout="constrained")
     axes = figure.subplots(3, 2, sharex=True)
-    breaks = np.flatnonzero(np.diff(result.stretch)) + 1
     advance = np.diff(result.step, prepend=result.step[0])
+    breaks = np.flatnonzero(np.diff(result.stretch) | (advance[1:] > 2 * np.median(advance))) + 1
     advance[breaks] = 2 * result.measured.shape[1]
     first_step = np.cumsum(advance).astype(float)
 
@@ -58,7 +58,7 @@ def plot_held_out(result: HeldOut, title: str) -> bytes:
         reading.set_ylabel(label)
         error.set_ylabel(error_label)
     for panel in axes[-1]:
-        panel.set_xlabel("Held-out step")
+        panel.set_xlabel("Held-out steps of charging")
     figure.legend(*axes[0, 0].get_legend_handles_labels(), loc="outside lower center", ncols=3, frameon=False)
     return _png(figure, title)
 

@@ -62,9 +62,7 @@ def summarise_dataset(dataset: Dataset) -> dict[str, Any]:
         "steps": dataset.samples,
         "step_s": dataset.step_s,
         "capacity_ah": dataset.capacity_ah,
-        "ranges": {
-            name: [min(values), max(values)] for name, values in zip(COLUMNS, table.T.tolist(), strict=False)
-        },
+        "ranges": dict(zip(COLUMNS, np.c_[table.min(axis=0), table.max(axis=0)].tolist(), strict=False)),
     }
 
 

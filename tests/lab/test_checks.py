@@ -75,6 +75,8 @@ def test_each_step_is_either_fitted_or_held_out(dataset, runs):
 class Counter(PredictiveController):
     """Counts charge exactly, holds the voltage, and drifts by 0.1 K a step."""
 
+    prediction = None
+
     def act(self, measurement):
         return 0.0
 

@@ -146,9 +146,10 @@ def test_what_is_ambiguous_is_refused_with_its_cause(write_log, samples, header,
         read_log(write_log(*columns(*samples), header=header))
 
 
-def test_a_second_table_in_other_units_is_refused(write_log, samples):
+@pytest.mark.parametrize("header", ["Time/s,I/mA,U/V,T/C", "Test Time / s,Voltage / V,Current / A"])
+def test_a_second_table_of_another_form_is_refused(write_log, samples, header):
     path = write_log(*samples)
-    path.write_text(path.read_text() + "Time/s,I/mA,U/V,T/C\n1602,-1500,3.5,25\n")
+    path.write_text(path.read_text() + f"{header}\n1602,3.5,3.5,25\n")
     with pytest.raises(InputError, match="Line 803 starts a table with other"):
         read_log(path)
 
