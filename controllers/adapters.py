@@ -69,11 +69,9 @@ class LearningLookalike(Lookalike):
 def as_controller(thing: Any) -> Controller:
     if isinstance(thing, Controller):
         return thing
-    if hasattr(thing, "predict"):
-        return Policy(thing)
     if hasattr(thing, "act"):
         return LearningLookalike(thing) if hasattr(thing, "fit") else Lookalike(thing)
-    if callable(thing):
+    if hasattr(thing, "predict") or callable(thing):
         return Policy(thing)
     raise InputError(
         f"An object of type {type(thing).__name__} is no controller. "

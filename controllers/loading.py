@@ -18,6 +18,12 @@ from controllers.base import Controller
 from controllers.registry import BUILT_IN
 from controllers.spec import Spec, parse_spec
 
+# The modules between a caller and a controller's own code.
+_PLUMBING = (
+    *("contextlib", "importlib", "evaluation."),
+    *(f"controllers.{name}" for name in ("adapters", "loading", "safety_filter", "user_modules")),
+)
+
 
 def make(name: str) -> Controller:
     """The controller called `name`.
@@ -85,29 +91,19 @@ def loading(name: str) -> Iterator[None]:
 
 
 def describe_error(error: BaseException) -> str:
-    """One line with the error, and the place in the controller's code that it came from."""
+    """One line with the error, and the place in the controller's own code that it came from."""
     text = f"{type(error).__name__}: {' '.join(str(error).split()):.300}".removesuffix(": ")
-    own_root = Path(__file__).parents[1]
     frames = [
-        frame
-        for frame in traceback.extract_tb(error.__traceback__)
-        if not frame.filename.startswith("<frozen")
-        and Path(frame.filename).parent != own_root / "evaluation"
-        and Path(frame.filename) not in _PLUMBING
+        (frame.f_code, line)
+        for frame, line in traceback.walk_tb(error.__traceback__)
+        if not str(frame.f_globals.get("__name__")).startswith(_PLUMBING)
     ]
-    outside_libraries = [frame for frame in frames if frame.filename == frames[0].filename]
-    return text + "".join(
-        f" ({Path(last.filename).name}, line {last.lineno})" for last in outside_libraries[-1:]
-    )
-
-
-_PLUMBING = {
-    *(
-        Path(__file__).with_name(f"{name}.py")
-        for name in ("loading", "adapters", "user_modules", "safety_filter")
-    ),
-    Path(importlib.__file__),
-}
+    if not frames:
+        return text
+    # The outermost file is the controller's, and the deeper ones may be libraries.
+    code, line = [frame for frame in frames if frame[0].co_filename == frames[0][0].co_filename][-1]
+    place = code.co_qualname if code.co_filename.startswith("<") else Path(code.co_filename).name
+    return f"{text} ({place}, line {line})"
 
 
 def _member(module: ModuleType, attribute: str) -> Any:

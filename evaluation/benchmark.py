@@ -77,6 +77,7 @@ def run_benchmark(
 
 
 def fulfil(request: Request, destination: Destination | None, show_progress: bool) -> Results:
+    product_digest.cache_clear()  # the workers import bfc-gym as it is now, not as this process once did
     with ExitStack() as stack:
         progress = stack.enter_context(Progress(show_progress))
         pool = stack.enter_context(local_pool(request.jobs))

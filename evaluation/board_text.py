@@ -30,6 +30,8 @@ def percent(share: float) -> str:
 
 def duration(value: float) -> str:
     """Two significant digits, or whole units, with no exponent."""
+    if value < 0.001:
+        return "<0.001"
     return number(value, ".0f" if value >= 10 else ".1f" if value >= 1 else ".2f" if value >= 0.1 else ".3f")
 
 

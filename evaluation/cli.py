@@ -12,6 +12,7 @@ from evaluation.commands.data import data
 from evaluation.commands.fit import fit
 from evaluation.commands.list import list_names
 from evaluation.commands.report import report
+from evaluation.commands.train import train
 
 app = typer.Typer(
     no_args_is_help=True,
@@ -23,6 +24,7 @@ app = typer.Typer(
 app.command()(bench)
 app.command("list")(list_names)
 app.command()(report)
+app.command()(train)
 app.command()(data)
 app.command()(fit)
 

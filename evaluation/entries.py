@@ -104,7 +104,8 @@ def examine(entry: Entry) -> Entry:
             controller = build(thing, arguments)
         outermost = behind_filter(controller) if entry.has_filter else controller
         spec = entry.origin if isinstance(entry.origin, Spec) else None
-        home_modules = [getattr(thing, "__module__", None) or "", spec.target if spec else ""]
+        # An object's own module may be all of torch, so only a module that was named is followed anywhere.
+        home_modules = [getattr(thing, "__module__", None) or "", spec.target] if spec else []
         code = [] if entry.is_built_in else sources.find_code(home_modules, set(sys.modules) - known_modules)
         paths = {
             key: sources.path_in_option(key, text) for key, text in (spec.options if spec else {}).items()
@@ -137,8 +138,8 @@ def imported(entry: Entry) -> Iterator[tuple[Any, dict[str, Any]]]:
     with sources.placed(entry.snapshot) as locate:
         if not entry.is_built_in:
             sys.dont_write_bytecode = True  # leave nothing in the user's folders
-            folders = [str(locate(folder)) for folder in entry.search_path]
-            sys.path[:0] = [folder for folder in folders if folder not in sys.path]
+            sys.path[:0] = [str(locate(folder)) for folder in entry.search_path if locate(folder) != folder]
+            sys.path += [str(folder) for folder in entry.search_path if str(folder) not in sys.path]
         if isinstance(entry.origin, bytes):
             yield pickle.loads(entry.origin), {}
             return

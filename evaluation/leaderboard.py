@@ -90,7 +90,7 @@ def _summarise(episodes: pd.DataFrame) -> dict[str, Any]:
         "time_ratio_low": ratio_low,
         "time_ratio_high": ratio_high,
         **{name: timed[name].mean() for name in ("stage_cost", "energy_efficiency", "sei_loss_ah")},
-        "plating_margin_v": episodes["plating_margin_v"].min(),
+        "plating_margin_v": episodes["plating_margin_v"].min() if charged.any() else math.nan,
         **{name: episodes[name].mean() for name in ("violation_time_s", "fallback_steps", "fit_s")},
         "act_ms_median": episodes["act_ms_median"].dropna().median(),
         "act_ms_p99": episodes["act_ms_p99"].max(),

@@ -1,5 +1,6 @@
 """A results folder: claiming it without loss, filling it episode by episode, and reading it back."""
 
+import os
 import re
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
@@ -104,7 +105,8 @@ def _claimed(folder: Path, manifest: Manifest, keys: list[Key], overwrite: bool)
                 f"Another run is writing to {folder}. Wait for it, or choose another folder."
             ) from None
         except OSError as error:
-            raise InputError(f"Cannot write to {folder}: {error.strerror}. Choose another folder.") from None
+            kind = Occupied if os.path.lexists(folder) else InputError
+            raise kind(f"Cannot write to {folder}: {error.strerror}. Choose another folder.") from None
         _write_manifest(folder, manifest, episodes=None)
         yield
 

@@ -26,4 +26,6 @@ def write_views(folder: Path, results: Results) -> None:
         write_atomically(folder / name, text)
     for each in charges:
         figure = plot_charges(each.trajectories, each.limits, title=f"{each.scenario}, seed {each.seed}")
+        for axes in figure.axes:
+            axes.set_xlim(0, each.until_s)
         write_atomically(plot_file(folder, each.scenario), render(figure, "png"))

@@ -36,8 +36,11 @@ def report(
 
 
 def destination_for(out: Path | None, overwrite: bool, series: str) -> "Destination":
+    from bfc_gym.errors import InputError
     from evaluation.store import Destination
 
+    if out is None and overwrite:
+        raise InputError("--overwrite needs --out. Without it, a run takes a folder where nothing is lost.")
     if out is None:
         return Destination(Path(defaults.RESULTS_FOLDER), series=series)
     return Destination(out.expanduser(), overwrite)

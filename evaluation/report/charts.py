@@ -20,14 +20,15 @@ _LABEL_GAP_PT = 13
 
 
 def trajectory_charts(
-    trajectories: Mapping[str, pd.DataFrame], limits: Limits, styles: Mapping[str, Style]
+    trajectories: Mapping[str, pd.DataFrame], limits: Limits, styles: Mapping[str, Style], until_s: float
 ) -> list[Markup]:
     charts = []
     with matplotlib.rc_context(_SVG):  # type: ignore[arg-type]
         for panel in panels_for(limits):
             axes = _new_axes()
             draw_panel(axes, panel, trajectories, limits, styles)
-            axes.xaxis.set_major_locator(MaxNLocator(5))
+            axes.set_xlim(0, until_s)
+            axes.locator_params(axis="x", nbins=5)
             charts.append(_inline(axes, f"{panel.label} against time"))
     return charts
 
@@ -49,7 +50,7 @@ def trade_off_chart(table: pd.DataFrame, styles: Mapping[str, Style]) -> Markup 
         axes.set_yscale("symlog", linthresh=10, linscale=0.5)
         axes.set_ylim(-4, max(100, 4 * table["violation_time_s"].max()))
         axes.yaxis.set_major_formatter(StrMethodFormatter("{x:g}"))
-        axes.xaxis.set_major_locator(MaxNLocator(5))
+        axes.xaxis.set_major_locator(MaxNLocator(6, steps=[1, 2, 5, 10]))
         axes.margins(x=0.1)
         axes.autoscale_view(scaley=False)
         axes.set(xlabel="Charge time over the oracle's", ylabel="Time in violation (s)")

@@ -1,11 +1,13 @@
 """Gathers what the report shows, and fills in its template."""
 
 import math
+import re
 from dataclasses import dataclass
 from typing import Any
 
 import jinja2
 import pandas as pd
+from markupsafe import Markup
 
 from bfc_gym.task import Limits
 from evaluation import board_text
@@ -26,6 +28,8 @@ class Charges:
     seed: int
     limits: Limits
     trajectories: dict[str, pd.DataFrame]
+    #: Where the time axis ends, so that one timeout does not squash all the charges.
+    until_s: float
 
 
 def choose_charges(results: Results) -> list[Charges]:
@@ -43,8 +47,19 @@ def choose_charges(results: Results) -> list[Charges]:
         traces = [(name, trace) for name in order if (trace := results.trace((scenario, name, seed)))]
         trajectories = {name: pd.DataFrame(trace) for name, trace in traces[:MAX_PLOTTED_CONTROLLERS]}
         if trajectories:
-            chosen.append(Charges(scenario, seed, results.manifest.scenarios[scenario].limits, trajectories))
+            limits = results.manifest.scenarios[scenario].limits
+            until_s = _end_of_interest_s(trajectories, stored[stored["seed"] == seed])
+            chosen.append(Charges(scenario, seed, limits, trajectories, until_s))
     return chosen
+
+
+def _end_of_interest_s(trajectories: dict[str, pd.DataFrame], episodes: pd.DataFrame) -> float:
+    """A little past the last episode that did anything but run out of time safely."""
+    ends_s = {name: trajectory["time_s"].max() for name, trajectory in trajectories.items()}
+    dull = set(episodes.loc[episodes["safe"] & (episodes["outcome"] == "timeout"), "controller"])
+    if not (episodes["outcome"] == "charged").any():
+        dull.clear()
+    return 1.05 * max(1.0, *(end_s for name, end_s in ends_s.items() if name not in dull))
 
 
 def render_page(results: Results, board: Leaderboard, charges: list[Charges]) -> str:
@@ -57,7 +72,9 @@ def render_page(results: Results, board: Leaderboard, charges: list[Charges]) ->
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    templates.filters.update(number=board_text.number, duration=board_text.duration, log_width=_log_width)
+    templates.filters.update(
+        number=board_text.number, duration=board_text.duration, log_width=_log_width, breakable=_breakable
+    )
     per_scenario = {name: results.board(name) for name in results.episodes["scenario"].unique()}
     return templates.get_template("page.html").render(
         basis=board.basis,
@@ -65,13 +82,21 @@ def render_page(results: Results, board: Leaderboard, charges: list[Charges]) ->
         rows=[{**row, "style": styles[row["controller"]]} for row in _rows(board)],
         matrix={name: {row["controller"]: row for row in _rows(each)} for name, each in per_scenario.items()},
         trade_off=trade_off_chart(table, styles),
-        charges=[(each, trajectory_charts(each.trajectories, each.limits, styles)) for each in charges],
+        charges=[
+            (each, trajectory_charts(each.trajectories, each.limits, styles, each.until_s))
+            for each in charges
+        ],
         manifest=results.manifest,
     )
 
 
 def _rows(board: Leaderboard) -> list[dict[str, Any]]:
     return [{**row, "text": board_text.cells(row)} for row in board.table.to_dict("records")]
+
+
+def _breakable(name: str) -> Markup:
+    """Lets a long name wrap between its parts."""
+    return Markup("<wbr>").join(re.split(r"(?<=[/:,])", name))
 
 
 def _log_width(milliseconds: float) -> str:

@@ -1,0 +1,131 @@
+"""Stored results open in every later release, merge fairly, and are refused clearly when damaged."""
+
+import json
+import shutil
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import evaluation
+from bfc_gym import InputError
+
+
+@pytest.fixture
+def copy(stored_results, tmp_path):
+    def copy(name, *replacements, trajectories=False):
+        left_out = shutil.ignore_patterns(*([] if trajectories else ["trajectories"]))
+        folder = shutil.copytree(stored_results, tmp_path / name, ignore=left_out)
+        for old, new in replacements:
+            for file in (folder / "run.json", folder / "episodes.csv"):
+                file.write_text(file.read_text().replace(old, new))
+        return folder
+
+    return copy
+
+
+def edit_manifest(folder, change):
+    manifest = json.loads((folder / "run.json").read_text())
+    change(manifest)
+    (folder / "run.json").write_text(json.dumps(manifest))
+
+
+def test_the_stored_sample_opens_whole(stored_results):
+    results = evaluation.load_results(stored_results)
+    plain = pd.read_csv(stored_results / "episodes.csv")
+    numbers = plain.select_dtypes(["number", "bool"]).dropna(axis=1, how="all")
+    pd.testing.assert_frame_equal(results.episodes[numbers.columns], numbers, check_exact=True)
+    assert results.leaderboard()["controller"].tolist() == ["oracle", "cccv-1.2c", "cccv-2c", "=broken"]
+    assert plain["controller"].iloc[-1] == "'=broken"
+    for row in results.episodes.itertuples():
+        assert (
+            results.trajectory(row.scenario, row.controller, row.seed)["voltage_v"].max() == row.max_voltage_v
+        )
+
+
+@pytest.mark.parametrize(
+    ("name", "damage", "message"),
+    [
+        (
+            "run.json",
+            lambda text: text.replace('"format_version": 1', '"format_version": 2'),
+            "Upgrade bfc-gym",
+        ),
+        ("run.json", lambda text: text[:200], "run.json is damaged"),
+        ("run.json", lambda text: text.replace('"seeds"', '"sedes"'), "seeds: Field required"),
+        ("run.json", lambda text: text.replace('"limits"', '"l"'), "limits cannot be read"),
+        ("episodes.csv", lambda text: "", "has no header"),
+        ("episodes.csv", lambda text: text[:-300], "damaged at line 9"),
+        ("episodes.csv", lambda text: "".join(text.splitlines(True)[:-1]), "7 rows .* the run had 8"),
+        ("episodes.csv", lambda text: text + text.splitlines(True)[1], "9 rows for 8 episodes"),
+        ("episodes.csv", lambda text: text.replace(",True,", ",Perhaps,"), "line 2: safe is 'Perhaps'"),
+        ("episodes.csv", lambda text: text.replace(",False,", ",True,"), "marked safe, but"),
+        ("episodes.csv", lambda text: text.replace("cccv-2c", "other"), "no part of that run"),
+        ("episodes.csv", lambda text: text.replace("fit_s", "fit"), "column named fit_s"),
+    ],
+)
+def test_a_newer_or_damaged_file_gets_a_clear_error(copy, name, damage, message):
+    file = copy("run") / name
+    file.write_text(damage(file.read_text()))
+    with pytest.raises(InputError, match=message):
+        evaluation.load_results(file.parent)
+
+
+def test_a_damaged_or_absent_trajectory_gets_a_clear_error(copy):
+    folder = copy("run", trajectories=True)
+    np.savez(next(folder.glob("trajectories/*oracle_0_*")), time_s=np.array([object()]))
+    with pytest.raises(InputError, match="is damaged"):
+        evaluation.load_results(folder).trajectory("brief", "oracle", 0)
+    with pytest.raises(InputError, match="stored without one"):
+        evaluation.load_results(copy("bare")).trajectory("brief", "oracle", 0)
+
+
+def test_a_table_saved_by_a_spreadsheet_reads_the_same(copy, stored_results):
+    file = copy("run") / "episodes.csv"
+    table = pd.read_csv(file)[::-1]
+    table["safe"] = table["safe"].map({True: "TRUE", False: "FALSE"})
+    file.write_text(
+        "My results\n" + table.to_csv(sep=";", decimal=",", index=False) + ";;;\n", "utf-16", newline="\r\n"
+    )
+    assert evaluation.load_results(file.parent).episodes.equals(
+        evaluation.load_results(stored_results).episodes
+    )
+
+
+def test_a_newcomer_is_ranked_beside_results_without_trajectories(copy, folder, bfc):
+    published = copy("published", ("cccv-2c", "theirs"))
+    newcomer = copy("newcomer", trajectories=True)
+    table = pd.read_csv(newcomer / "episodes.csv").query("seed == 0 and controller == 'cccv-2c'")
+    table.assign(oracle_time_s=1e6).to_csv(newcomer / "episodes.csv", index=False)
+    edit_manifest(newcomer, lambda run: run.update(episodes=1, machine="another"))
+
+    output = " ".join(bfc("report", published, newcomer).split())
+    assert (
+        "1 episode each: brief; seed 0" in output
+        and "oracle's times differ" in output
+        and "machines" in output
+    )
+    merged = evaluation.load_results("results/merged-1")
+    board = merged.leaderboard().set_index("controller")
+    assert (
+        board.loc["cccv-2c", ["rank", "time_ratio"]].tolist()
+        == board.loc["theirs", ["rank", "time_ratio"]].tolist()
+    )
+    assert len(merged.episodes) == 9 and len(merged.trajectory("brief", "cccv-2c", 0)) > 5
+
+
+def test_two_versions_of_a_controller_stay_apart_and_equal_ones_join(copy):
+    edited = copy("edited")
+    edit_manifest(edited, lambda run: run["controllers"]["cccv-2c"].update(digest="0"))
+    counts = evaluation.load_results(copy("first"), edited).episodes["controller"].value_counts()
+    assert counts.to_dict() == dict.fromkeys(
+        ["oracle", "cccv-1.2c", "cccv-2c", "=broken", "cccv-2c [edited]"], 2
+    )
+
+
+@pytest.mark.parametrize("change", [{"version": 2}, {"fingerprint": "0"}])
+def test_two_versions_of_a_scenario_are_not_mixed(copy, change):
+    other = copy("other")
+    edit_manifest(other, lambda run: run["scenarios"]["brief"].update(change))
+    with pytest.raises(InputError, match="'brief' is not the same in"):
+        evaluation.load_results(copy("first"), other)
