@@ -1,6 +1,7 @@
 """PyBaMM parameters from a BPX document, of version 0.x or 1.x."""
 
 import json
+import math
 from typing import Any
 
 import pydantic
@@ -16,6 +17,11 @@ _UNUSED_ELECTROLYTE = {
     "Conductivity [S.m-1]": 1,
     "Diffusivity [m2.s-1]": 1,
 }
+# BPX may leave these out, and PyBaMM's reader may not. They are lent to it, so that a scenario can give them.
+_OPTIONAL_SIZES = {
+    "External surface area [m2]": "Cell cooling surface area [m2]",
+    "Volume [m3]": "Cell volume [m3]",
+}
 # No real table starts here, so a table that does stands for one of our expressions.
 _STAND_IN_X = -1e300
 
@@ -29,14 +35,23 @@ def bpx_parameters(document: Document, model: Model) -> dict[str, Any]:
 
     try:
         content = json.loads(document.text)
+        if not isinstance(content, dict):
+            raise InputError("it is not a BPX file, which is a JSON object with a Header. Check the path.")
         content.pop("Validation", None)
         if "Electrolyte" not in content["Parameterisation"]:
             _complete_spm_file(content, model)
+        cell = content["Parameterisation"]["Cell"]
+        absent = [name for name in _OPTIONAL_SIZES if cell.get(name) is None]
+        cell.update(dict.fromkeys(absent, 1.0))
         expressions: list[Expression] = []
         _take_out_expressions(content["Parameterisation"], expressions)
         parsed = bpx.parse_bpx_obj(content)
         _put_back_expressions(parsed.parameterisation, expressions)
-        return bpx_to_param_dict(parsed)
+        _refuse_degradation(parsed.state)
+        values = bpx_to_param_dict(parsed)
+        for name in absent:
+            del values[name], values[_OPTIONAL_SIZES[name]]
+        return values
     except InputError as error:
         raise InputError(f"{document}: {error}") from None
     except json.JSONDecodeError as error:
@@ -63,6 +78,16 @@ def _complete_spm_file(content: dict[str, Any], model: Model) -> None:
         sections[side].update({"Conductivity [S.m-1]": 100, **_UNUSED_BY_SPM})
 
 
+def _refuse_degradation(state: Any) -> None:
+    """PyBaMM's reader passes over this section, so the cell would run as new."""
+    for _, loss in getattr(state, "degradation", None) or ():
+        if any(loss.values()) if isinstance(loss, dict) else loss:
+            raise InputError(
+                "its State / Degradation section cannot be simulated. Remove it, and age the cell with "
+                "conditions.capacity_factor and conditions.resistance_factor."
+            )
+
+
 def _take_out_expressions(section: dict[str, Any], expressions: list[Expression]) -> None:
     """Leave no text behind for the bpx package to run: each becomes a number, or a stand-in table."""
     for name, value in list(section.items()):
@@ -76,6 +101,12 @@ def _take_out_expressions(section: dict[str, Any], expressions: list[Expression]
             except ValueError:
                 section[name] = {"x": [_STAND_IN_X, 0.0], "y": [len(expressions), 0.0]}
                 expressions.append(parse_expression(value, name))
+        if not all(map(math.isfinite, _floats_in(section.get(name)))):
+            raise InputError(f"{name!r} holds NaN or infinity. Give finite numbers.")
+
+
+def _floats_in(value: Any) -> list[float]:
+    return [each for each in (value if isinstance(value, list) else [value]) if isinstance(each, float)]
 
 
 def _put_back_expressions(section: Any, expressions: list[Expression]) -> None:

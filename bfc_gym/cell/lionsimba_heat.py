@@ -1,4 +1,4 @@
-"""LIONSIMBA's electrolyte heat, with which the paper's temperature limit binds. PyBaMM's is the physical one."""
+"""LIONSIMBA's electrolyte heat, with which the paper's temperature limit binds. PyBaMM's is physical."""
 
 from bfc_gym.cell.quiet import pybamm
 

@@ -118,7 +118,7 @@ def _share_lithium(
     """Each material's stoichiometry along `SOC_GRID`: lithium is linear in SOC, and a blend has one OCP."""
     if len(blend) == 1:
         return np.interp(SOC_GRID, [0, 1], window[blend[0]])[None]
-    grids = [np.linspace(*sorted(window[material]), 4001) for material in blend]
+    grids = [np.linspace(min(window[each]), max(window[each]), 4001) for each in blend]
     # The negated OCP rises with lithium; a measured curve is flattened where it does not.
     curves = [np.maximum.accumulate(-_ocp_v(parameters, *each)) for each in zip(blend, grids, strict=True)]
     levels = np.unique(np.concatenate(curves))

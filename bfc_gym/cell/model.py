@@ -2,6 +2,7 @@
 
 import functools
 from dataclasses import dataclass
+from numbers import Real
 from typing import Any
 
 from bfc_gym.cell import paper
@@ -25,6 +26,7 @@ _OPTIONS = {"thermal": "lumped", "heat of mixing": "false", "contact resistance"
 # This growth law follows the anode potential and the temperature, so it tells charges apart.
 _SEI_OPTIONS = {"SEI": ("reaction limited", "none"), "SEI film resistance": "none"}
 _ENERGY = "Energy in [W.h]"
+_StoredFunction = pybamm.expression_tree.operations.serialise.ExpressionFunctionParameter
 
 
 @dataclass(frozen=True)
@@ -101,6 +103,8 @@ def _build(cell: Cell) -> CellModel:
     geometry = model.default_geometry
     parameters.process_geometry(geometry)
     parameters.process_model(model)
+    if unset := sorted({each.name for each in model.input_parameters} - set(input_names)):
+        raise InputError(f'{cell.source} leaves {", ".join(map(repr, unset))} as "[input]". Give a value.')
     mesh = pybamm.Mesh(geometry, model.default_submesh_types, mesh_points(model, cell))
     pybamm.Discretisation(mesh, model.default_spatial_methods).process_model(model)
 
@@ -136,7 +140,9 @@ def _with_inputs(values: dict[str, Any], inputs: list[pybamm.Symbol], capacity_a
         factors[material.name("active material volume fraction")] = inputs[Input.CAPACITY_FACTOR]
         factors[material.name("exchange-current density [A.m-2]")] = 1 / resistance
     for name in factors.keys() & values.keys():
-        if isinstance(values[name], int | float | pybamm.Symbol):
+        # A function that came through JSON is a symbol too, but one that still awaits its arguments.
+        is_function = isinstance(values[name], _StoredFunction)
+        if isinstance(values[name], Real | pybamm.Symbol) and not is_function:
             values[name] = values[name] * factors[name]
         else:
             values[f"Unscaled: {name}"] = values[name]

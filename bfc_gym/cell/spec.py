@@ -65,7 +65,7 @@ class Cell(Settings):
             return source
         if not hasattr(source, "to_json"):
             raise ValueError("give the name of a parameter set, a BPX file or a pybamm.ParameterValues")
-        return Document("ParameterValues", "ParameterValues", json.dumps(source.to_json(), sort_keys=True))
+        return Document("ParameterValues", "ParameterValues", _as_json(source))
 
     @field_validator("model", "electrolyte_heat", mode="before")
     @classmethod
@@ -106,6 +106,20 @@ class Cell(Settings):
         values = self.model_dump(mode="json", exclude={"source"}, exclude_defaults=True)
         text = json.dumps([_identity(self.source), values], sort_keys=True)
         return hashlib.sha256(text.encode()).hexdigest()
+
+
+def _as_json(parameter_values: Any) -> str:
+    values = {}
+    for name, value in parameter_values.items():
+        try:
+            alone = type(parameter_values)({name: value}).to_json()
+            values |= json.loads(json.dumps(alone, default=lambda array: array.tolist()))
+        except Exception as error:  # it runs the user's own functions
+            raise ValueError(
+                f"{name!r} cannot be written as a PyBaMM expression ({type(error).__name__}: {error}). "
+                "Give a number, a table, or a function of PyBaMM symbols"
+            ) from error
+    return json.dumps(values, sort_keys=True)
 
 
 def _identity(source: str | Document) -> str:
