@@ -4,7 +4,7 @@ import numpy as np
 
 from bfc_gym.cell.spec import Cell
 from bfc_gym.plant.cache import cached_program
-from bfc_gym.plant.engine import get_engine
+from bfc_gym.plant.engine import Solved, get_engine
 from bfc_gym.plant.program import Region
 from bfc_gym.plant.sdirk import advance
 
@@ -19,23 +19,20 @@ class FastEngine:
         self._program, self.equilibrium = cached_program(cell)
         self._output_count = self._program.size(Region.OUTPUTS)
 
-    def start(self, inputs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        return self.try_step(np.zeros((len(inputs), self._program.size(Region.STATE))), inputs, 0.0)
+    def start(self, inputs: np.ndarray) -> Solved:
+        states = np.zeros((len(inputs), self._program.size(Region.STATE)))
+        return self.try_step(states, inputs, 0.0, np.zeros(len(inputs), dtype=bool))
 
-    def step(self, states: np.ndarray, inputs: np.ndarray, step_s: float) -> tuple[np.ndarray, np.ndarray]:
-        stepped, outputs = self.try_step(states, inputs, step_s)
+    def step(self, states: np.ndarray, inputs: np.ndarray, step_s: float, jumps: np.ndarray) -> Solved:
+        stepped, outputs = self.try_step(states, inputs, step_s, jumps)
         if not np.isfinite(outputs).all():
-            hard = ~np.isfinite(outputs).all(axis=1)
-            stepped[hard], outputs[hard] = get_engine(self._cell, "pybamm").step(
-                states[hard], inputs[hard], step_s
-            )
+            hard, reference = ~np.isfinite(outputs).all(axis=1), get_engine(self._cell, "pybamm")
+            stepped[hard], outputs[hard] = reference.step(states[hard], inputs[hard], step_s, jumps[hard])
         return stepped, outputs
 
-    def try_step(
-        self, states: np.ndarray, inputs: np.ndarray, step_s: float
-    ) -> tuple[np.ndarray, np.ndarray]:
+    def try_step(self, states: np.ndarray, inputs: np.ndarray, step_s: float, jumps: np.ndarray) -> Solved:
         """As `step`, but with no fallback."""
         stepped, outputs = states.copy(), np.empty((len(states), self._output_count))
         lanes = _SIMD_LANES if len(states) > 2 else _ONE_LANE
-        advance(self._program, stepped, np.ascontiguousarray(inputs), outputs, float(step_s), lanes)
+        advance(self._program, stepped, np.ascontiguousarray(inputs), jumps, outputs, float(step_s), lanes)
         return stepped, outputs

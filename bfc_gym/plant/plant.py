@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import copy
+import functools
+from typing import Any
 
 import numpy as np
 
@@ -28,9 +30,12 @@ class Plant:
         self.time_s = np.zeros(count)
         self._change_at_s, self._initial_cooling = np.full(count, np.inf), np.ones(count)
 
-    @property
+    def __getstate__(self) -> dict[str, Any]:
+        """Plain arrays: a copy looks its engine up again."""
+        return {name: value for name, value in vars(self).items() if name != "engine"}
+
+    @functools.cached_property
     def engine(self) -> Engine:
-        # Looked up rather than held, so that a plant pickles and copies as plain arrays.
         return get_engine(self.scenario.cell, self.engine_name)
 
     @property
@@ -70,7 +75,9 @@ class Plant:
         failed = np.zeros(len(inputs), dtype=bool)
         if not len(self.time_s[lanes]):
             return failed
-        states, outputs = self.engine.step(self.states[lanes], inputs[lanes], step_s)
+        states, outputs = self.engine.step(
+            self.states[lanes], inputs[lanes], step_s, self._jumps(inputs)[lanes]
+        )
         unsolved = np.isnan(outputs[:, 0])
         if unsolved.any():
             failed[lanes] = unsolved
@@ -79,7 +86,7 @@ class Plant:
                 states[~unsolved],
                 outputs[~unsolved],
             )
-            for lane in np.flatnonzero(failed):
+            for lane in np.flatnonzero(failed).tolist():
                 failed[lane] = not self._step_in_pieces(lane, inputs)
         self.states[lanes], self.outputs[lanes], self.inputs[lanes] = states, outputs, inputs[lanes]
         self.time_s[lanes] += step_s
@@ -87,10 +94,9 @@ class Plant:
 
     def preview(self, c_rate: float) -> Plant:
         """A copy that is one step on, with NaN outputs where that step is too hard to solve at once."""
-        ahead = copy.copy(self)
-        ahead.inputs = self._inputs_for(np.array([c_rate]))
-        ahead.states, ahead.outputs = self.engine.try_step(self.states, ahead.inputs, self.scenario.step_s)
-        ahead.time_s = self.time_s + self.scenario.step_s
+        ahead, inputs, step_s = copy.copy(self), self._inputs_for(np.array([c_rate])), self.scenario.step_s
+        ahead.states, ahead.outputs = self.engine.try_step(self.states, inputs, step_s, self._jumps(inputs))
+        ahead.engine, ahead.inputs, ahead.time_s = self.engine, inputs, self.time_s + step_s
         return ahead
 
     def changes_within(self, seconds: float) -> bool:
@@ -120,11 +126,16 @@ class Plant:
             inputs[:, Input.COOLING_FACTOR] = self._initial_cooling * cooling
         return inputs
 
+    def _jumps(self, inputs: np.ndarray) -> np.ndarray:
+        """Which lanes' current changes by more than half of its range."""
+        limits = self.scenario.limits
+        return np.abs(inputs[:, Input.C_RATE] - self.c_rate) > (limits.max_c_rate - limits.min_c_rate) / 2
+
     def _step_in_pieces(self, lane: int, inputs: np.ndarray) -> bool:
         """Whether the lane reached the end of the step, or the cut-off."""
         row, piece_s = slice(lane, lane + 1), self.scenario.step_s / _PIECES
         for _ in range(_PIECES):
-            states, outputs = self.engine.step(self.states[row], inputs[row], piece_s)
+            states, outputs = self.engine.step(self.states[row], inputs[row], piece_s, np.array([False]))
             if np.isnan(outputs[0, 0]):
                 return False
             self.states[row], self.outputs[row], self.inputs[row] = states, outputs, inputs[row]

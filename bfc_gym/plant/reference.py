@@ -8,6 +8,7 @@ import numpy as np
 from bfc_gym.cell.model import build_model
 from bfc_gym.cell.quiet import pybamm, silenced
 from bfc_gym.cell.spec import Cell
+from bfc_gym.plant.engine import Solved
 
 # A healthy step takes under a hundred; the bound ends a hopeless one in well under a second.
 _MAX_SOLVER_STEPS = 2000
@@ -30,11 +31,11 @@ class ReferenceEngine:
         self._initial = casadi.Function("initial", [inputs], [initial])
         self._outputs = casadi.Function("outputs", [state, inputs], [outputs])
 
-    def start(self, inputs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def start(self, inputs: np.ndarray) -> Solved:
         states = self._initial(inputs.T).full().T
         return states, self._outputs(states.T, inputs.T).full().T
 
-    def step(self, states: np.ndarray, inputs: np.ndarray, step_s: float) -> tuple[np.ndarray, np.ndarray]:
+    def step(self, states: np.ndarray, inputs: np.ndarray, step_s: float, jumps: np.ndarray) -> Solved:
         with self._lock, silenced():
             states = np.array([self._solve(*lane, step_s) for lane in zip(states, inputs, strict=True)])
         outputs = self._outputs(states.T, inputs.T).full().T

@@ -33,13 +33,15 @@ def advance(
     program: Program,
     states: np.ndarray,
     inputs: np.ndarray,
+    jumps: np.ndarray,
     outputs: np.ndarray,
     step_s: float,
     lanes: tuple[int, ...],
 ) -> None:
     """Advance each row of `states` in place, and fill `outputs`: with NaN where the method gives up.
 
-    A `step_s` of 0 gives the initial states instead.
+    A `step_s` of 0 gives the initial states instead. Rows marked in `jumps` start with half a step: the
+    error estimate misses part of the burst of heat after a jump, and many such misses add up.
     """
     width, count, size = len(lanes), len(states), len(program.mass)
     block = np.empty(program.regions[-1] * width)
@@ -54,11 +56,11 @@ def advance(
     for i in range(len(constants)):
         for lane in range(width):
             constants[i, lane] = program.constants[i]
-    start, done = np.empty((size, width)), np.empty(width, np.bool_)
+    start, done, stride = np.empty((size, width)), np.empty(width, np.bool_), np.empty(width, np.int64)
     for first in range(0, count, width):
         for lane in range(width):
             row = min(first + lane, count - 1)  # spare lanes repeat the last cell
-            done[lane] = True
+            done[lane], stride[lane] = True, _TICKS // 2 if jumps[row] else _TICKS
             for i in range(len(given)):
                 given[i, lane] = inputs[row, i]
             for i in range(size):
@@ -66,7 +68,7 @@ def advance(
         if step_s == 0:
             run(program, Routine.INITIAL.value, block, lanes)
         else:
-            _integrate(program, block, start, done, step_s, lanes)
+            _integrate(program, block, start, stride, done, step_s, lanes)
         run(program, Routine.OUTPUTS.value, block, lanes)
         for lane in range(min(width, count - first)):
             for i in range(size):
@@ -86,6 +88,7 @@ def _integrate(
     program: Program,
     block: np.ndarray,
     start: np.ndarray,
+    stride: np.ndarray,
     done: np.ndarray,
     step_s: float,
     lanes: tuple[int, ...],
@@ -97,9 +100,9 @@ def _integrate(
         _region(program, block, Region.GAMMA_H, width),
     )
     slopes, error, alive = np.empty((3, size, width)), np.empty(width), np.empty(width, np.bool_)
-    elapsed, stride = np.empty(width, np.int64), np.empty(width, np.int64)
+    elapsed = np.empty(width, np.int64)
     for lane in range(width):
-        elapsed[lane], stride[lane] = 0, _TICKS
+        elapsed[lane] = 0
     for _ in range(_MAX_ATTEMPTS):
         busy = False
         for lane in range(width):
