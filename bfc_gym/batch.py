@@ -19,6 +19,7 @@ from bfc_gym.task import FLAGS, SOC_TOLERANCE
 RUNNING, CHARGED, TIMEOUT, TRIPPED, SOLVER_FAILURE = range(5)
 OUTCOMES = (None, "charged", "timeout", "tripped", "solver_failure")
 
+_LARGEST_ACTION = np.finfo(np.float32).max
 _OUTPUT_KEYS = tuple(output.name.lower() for output in Output)
 
 
@@ -52,7 +53,8 @@ class EpisodeBatch:
             return None
         if not (isinstance(soc, Real) and 0 <= float(soc) < self.task.target_soc - SOC_TOLERANCE):
             raise InputError(
-                f"initial_soc must be a fraction from 0 to below the target, {self.task.target_soc:g}, not {soc!r}."
+                f"initial_soc must be a fraction from 0 to below the target, {self.task.target_soc:g}, "
+                f"not {soc!r}."
             )
         return float(soc)
 
@@ -67,7 +69,7 @@ class EpisodeBatch:
                 f"An action is an array of numbers of shape {shape}, not {actions!r:.80}. "
                 "`env.unwrapped.to_action(c_rate)` makes one."
             )
-        if not np.isfinite(array).all():
+        if not np.abs(array).max() <= _LARGEST_ACTION:  # also true of NaN
             raise InputError("The action holds NaN or infinity. Give a number from -1 to 1.")
         return self.task.limits.to_c_rate(array.reshape(-1, 1))
 
@@ -120,7 +122,7 @@ class EpisodeBatch:
         return (self.outcome != RUNNING) & ~truncated, truncated
 
     def truth(self) -> tuple[tuple[str, ...], np.ndarray, np.ndarray]:
-        """The names of `info`'s numbers; their values, one row per name; and each limit's excess, likewise."""
+        """The names of `info`'s numbers, their values, and each limit's excess. Each column is a lane."""
         plant = self.plant
         held_wh = np.interp(plant.outputs[:, Output.SOC], SOC_GRID, self._energy_table_wh)
         stored_wh = (held_wh - self._initial_energy_wh) * plant.inputs[:, Input.CAPACITY_FACTOR]

@@ -22,7 +22,7 @@ class BatteryChargeEnv(gymnasium.Env[np.ndarray, np.ndarray]):
 
     | Action | float32 in [-1, 1]: linear from the lowest to the highest C-rate, held for one step |
     |---|---|
-    | Observation | float32 `[voltage_v, temperature_c, soc, c_rate]` as sensed, then `anode_potential_v` if offered |
+    | Observation | float32 `[voltage_v, temperature_c, soc, c_rate]` as sensed; then any anode potential |
     | Reward | −`reward_scale` · the paper's stage cost − `violation` · the limits' normalised excess |
     | Terminated | `charged` at the target; `tripped` at the hard cut-off; `solver_failure` |
     | Truncated | `timeout` at `max_time_s` |

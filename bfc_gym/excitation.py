@@ -69,7 +69,7 @@ def _dither(rng: np.random.Generator, steps: int) -> np.ndarray:
 
 
 def _excited_charges(plant: Plant, rng: np.random.Generator) -> list[Run]:
-    scenario, limits, count = plant.scenario, plant.scenario.limits, len(plant.states)
+    scenario, count = plant.scenario, len(plant.states)
     sensors, lanes = SensorBank(scenario, count), np.arange(count)
     for lane in range(count):
         plant.reset(lane, rng)

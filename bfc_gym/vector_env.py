@@ -45,7 +45,9 @@ class BatteryChargeVectorEnv(VectorEnv):
             self.scenario = self.scenario.replace(max_time_s=max_episode_steps * self.scenario.step_s)
         self._batch = EpisodeBatch(self.scenario, engine, self.num_envs)
         self.task = self._batch.task
-        self._autoreset = AutoresetMode(autoreset_mode)
+        modes = {mode.value: mode for mode in AutoresetMode}
+        given = autoreset_mode.value if isinstance(autoreset_mode, AutoresetMode) else str(autoreset_mode)
+        self._autoreset = modes[match_name("autoreset_mode", given, modes)]
         self.metadata = {**self.metadata, "autoreset_mode": self._autoreset}
         self.single_action_space = self._batch.action_space
         self.single_observation_space = self._batch.observation_space
