@@ -101,7 +101,7 @@ def run_episode(entry: Entry, scenario: Scenario, seed: int, data: Dataset | Non
     except BaseException as error:  # `sys.exit()` in a controller is a fault like any other
         row |= Episode.failed(f"{stage}: {describe_error(error)}").row
     trace = {name: np.array([step[name] for step in steps]) for name in TRACE_COLUMNS} if steps else {}
-    metrics = measure(trace, scenario.limits, scenario.step_s) if steps else {}
+    metrics = measure(trace, scenario.limits) if steps else {}
     if row["outcome"] == "error":
         metrics.pop("stage_cost", None)  # the cost of half a charge would look good
     return Episode(metrics | row, trace, time.perf_counter() - started)

@@ -56,9 +56,11 @@ LIMITS = (
 )
 
 
-def measure(trace: Trace, limits: Limits, step_s: float) -> dict[str, Any]:
-    """The columns that follow from `trace`. A step that the solver failed on holds NaN, and is left out."""
+def measure(trace: Trace, limits: Limits) -> dict[str, Any]:
+    """The columns that follow from `trace`."""
     steps = {name: column[1:] for name, column in trace.items()}
+    # The last step is cut short where the cell trips or the solver fails.
+    lasted_s = np.diff(trace["time_s"])
     binding = [limit.flag for limit in LIMITS if limit.flag not in limits.advisory]
     broken = [flag for flag in binding if steps[f"{flag}_violated"].any()]
     unsafe_steps = np.any([steps[f"{flag}_violated"] for flag in binding], axis=0)
@@ -67,7 +69,7 @@ def measure(trace: Trace, limits: Limits, step_s: float) -> dict[str, Any]:
     row = {
         "safe": not broken,
         "broken_limits": " ".join(broken),
-        "violation_time_s": step_s * float(np.sum(unsafe_steps)),
+        "violation_time_s": float(np.sum(lasted_s * unsafe_steps)),
         "stage_cost": _over(np.sum, steps["stage_cost"]),
         "final_soc": _last(trace["soc"]),
         "max_voltage_v": _over(np.max, trace["voltage_v"]),
@@ -82,9 +84,9 @@ def measure(trace: Trace, limits: Limits, step_s: float) -> dict[str, Any]:
         "act_ms_p99": _over(lambda times: np.percentile(times, 99), steps["act_ms"]),
     }
     for limit in LIMITS:
-        excess = np.nan_to_num(steps[f"{limit.flag}_excess"])
-        row[limit.time_column] = step_s * float(steps[f"{limit.flag}_violated"].sum())
-        row[limit.integral_column] = step_s * float(excess.sum())
+        excess = steps[f"{limit.flag}_excess"]
+        row[limit.time_column] = float(np.sum(lasted_s * steps[f"{limit.flag}_violated"]))
+        row[limit.integral_column] = float(np.sum(lasted_s * excess))
         row[limit.peak_column] = float(excess.max(initial=0.0))
     return row
 

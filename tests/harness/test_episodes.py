@@ -12,6 +12,7 @@ import pytest
 import evaluation
 from bfc_gym import InputError, collect_data
 from controllers import Controller
+from evaluation.metrics import measure
 
 
 @pytest.fixture(scope="module")
@@ -118,6 +119,15 @@ def test_the_figures_are_those_of_the_true_states(results, scenario):
     row = rows_of(results, "jump")[1]
     assert {name: row[name] for name in expected} == pytest.approx(expected)
     assert results.trajectory("brief", "jump", 4)["temperature_c"].tolist() == temperatures_c.tolist()
+
+
+@pytest.mark.parametrize("solved_s", [0.0, 2.5])
+def test_a_step_that_the_solver_cut_short_counts_for_as_long_as_it_lasted(results, scenario, solved_s):
+    trace = results.trajectory("brief", "jump", 4)[:4].copy()
+    trace.loc[3, "time_s"] = 20 + solved_s
+    row = measure({name: trace[name].to_numpy() for name in trace}, scenario.limits)
+    assert row["violation_time_s"] == row["current_time_s"] == 20 + solved_s
+    assert row["current_integral_c_rate_s"] == pytest.approx(0.5 * (20 + solved_s))
 
 
 def test_a_policy_acts_on_the_environments_scale(results):
