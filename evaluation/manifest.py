@@ -9,10 +9,9 @@ from pydantic import BaseModel, ValidationError
 
 from bfc_gym.archive import check_format_version
 from bfc_gym.errors import InputError
-from bfc_gym.files import read_text
 from bfc_gym.task import Limits
 from evaluation.provenance import digest
-from evaluation.table import Key
+from evaluation.table import Key, read_stored_text
 
 FORMAT_VERSION = 1
 MAX_BYTES = 50_000_000
@@ -77,7 +76,7 @@ class Manifest(Setup):
 def read_manifest(file: Path) -> Manifest:
     damaged = f"{file} is damaged, or is not from bfc-gym"
     remedy = "Restore it, or run the benchmark again."
-    text = read_text(file, MAX_BYTES)
+    text = read_stored_text(file, MAX_BYTES)
     try:
         values = json.loads(text)
     except (ValueError, RecursionError) as error:

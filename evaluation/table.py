@@ -11,7 +11,7 @@ from typing import Any
 import pandas as pd
 
 from bfc_gym.errors import InputError, match_name
-from bfc_gym.files import read_text
+from bfc_gym.files import detect_encoding, read_text
 from evaluation.metrics import LIMITS
 from evaluation.text import from_cell, printable, to_cell
 
@@ -50,9 +50,20 @@ def to_csv(frame: pd.DataFrame) -> str:
     return frame.assign(**texts).to_csv(index=False, lineterminator="\n")
 
 
+def read_stored_text(file: Path, max_bytes: int) -> str:
+    """A file of a results folder, in any form of Unicode."""
+    text = read_text(file, max_bytes)
+    if detect_encoding(file.read_bytes()) == "cp1252":  # or any other code page: they look alike
+        raise InputError(
+            f"{file} has been saved in a legacy code page, so its names and notes would be misread. "
+            "Save it as UTF-8, or restore it."
+        )
+    return text
+
+
 def read_episodes(file: Path) -> pd.DataFrame:
     """Read the table, also after a spreadsheet has saved it. Columns that we do not know are dropped."""
-    text = read_text(file, MAX_BYTES)
+    text = read_stored_text(file, MAX_BYTES)
     start = re.search(r"(?im)^(?=.*\bscenario\b)(?=.*\bcontroller\b)(?=.*\bseed\b).*$", text[:100_000])
     if not start:
         raise InputError(f"{file} has no header with scenario, controller and seed. Restore it.")

@@ -92,6 +92,14 @@ def test_a_table_saved_by_a_spreadsheet_reads_the_same(copy, stored_results):
     )
 
 
+@pytest.mark.parametrize("name", ["episodes.csv", "run.json"])
+def test_a_code_page_is_not_guessed(copy, name):
+    file = copy("run") / name
+    file.write_text(file.read_text().replace("brief", "быстро"), "cp1251")
+    with pytest.raises(InputError, match=f"{name} has been saved in a legacy code page"):
+        evaluation.load_results(file.parent)
+
+
 def test_a_newcomer_is_ranked_beside_results_without_trajectories(copy, folder, bfc):
     published = copy("published", ("cccv-2c", "theirs"))
     newcomer = copy("newcomer", trajectories=True)
