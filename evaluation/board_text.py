@@ -9,9 +9,12 @@ from rich.console import Console
 from rich.table import Table
 
 from evaluation.leaderboard import Leaderboard
-from evaluation.text import printable, to_markdown
+from evaluation.text import name_parts, printable, to_markdown
 
 MISSING = "-"
+
+# What the terminal's table takes for its figures. The names and the remarks share the rest.
+_FIGURES_WIDTH = 38
 
 
 def plain_console(stderr: bool = False) -> Console:
@@ -69,8 +72,20 @@ def markdown(board: Leaderboard, problems: list[str]) -> str:
     return "\n\n".join(["\n".join(lines), *map(to_markdown, [board.basis, *problems])]) + "\n"
 
 
+def _wrapped(name: str, width: int) -> str:
+    """Broken between its parts, so that no option's value is split over two lines."""
+    lines = [""]
+    for part in name_parts(name):
+        if lines[-1] and len(lines[-1] + part) > width:
+            lines.append("")
+        lines[-1] += part
+    return "\n".join(lines)
+
+
 def print_leaderboard(board: Leaderboard, problems: list[str]) -> None:
     rows = [cells(row) for row in board.table.to_dict("records")]
+    console = plain_console()
+    name_width = (console.width - _FIGURES_WIDTH) // (2 if any(row["remark"] for row in rows) else 1)
     table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, padding=0)
     headings = {
         "rank": "#",
@@ -88,10 +103,9 @@ def print_leaderboard(board: Leaderboard, problems: list[str]) -> None:
         else:
             table.add_column(heading, justify="right", no_wrap=True)
     for row in rows:
-        texts = {**row, "controller": row["controller"] + ("*" if row["note"] else "")}
+        texts = {**row, "controller": _wrapped(row["controller"] + ("*" if row["note"] else ""), name_width)}
         style = "dim" if row["rank"] == "ref" else "yellow" if row["remark"] else None
         table.add_row(*(texts[name] for name in headings), style=style)
-    console = plain_console()
     console.print(table)
     console.print()
     notes = [f"* {row['controller']}: {row['note']}" for row in rows if row["note"]]

@@ -9,7 +9,7 @@ import pandas as pd
 
 from evaluation.intervals import mean_interval, share_interval
 from evaluation.metrics import LIMITS
-from evaluation.text import count
+from evaluation.text import count, two_digits
 
 #: A scenario and a seed: the same test for every controller.
 Case = tuple[str, int]
@@ -111,9 +111,7 @@ def _remark(episodes: pd.DataFrame) -> str:
         broke = episodes["broken_limits"].map(lambda flags, flag=limit.flag: flag in flags.split())
         if broke.any():
             peak = episodes.loc[broke, limit.peak_column].max() * limit.shown_per_unit
-            reasons.append(
-                f"{limit.words} by {float(f'{peak:.2g}'):g}{limit.shown_unit}{among_all(broke.sum())}"
-            )
+            reasons.append(f"{limit.words} by {two_digits(peak)}{limit.shown_unit}{among_all(broke.sum())}")
     outcomes = episodes["outcome"].value_counts()
     reasons += [words + among_all(outcomes[name]) for name, words in _FAILURES.items() if name in outcomes]
     return "; ".join(reasons)

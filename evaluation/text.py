@@ -1,6 +1,7 @@
 """Users' text, made harmless for each place where it is shown."""
 
 import re
+from decimal import Decimal
 
 from evaluation.provenance import digest
 
@@ -31,5 +32,15 @@ def file_stem(*names: str | int) -> str:
     return "_".join([*words, digest(*names)[:8]])
 
 
+def name_parts(name: str) -> list[str]:
+    """The pieces of a controller's name between which a line may break."""
+    return re.split(r"(?<=[/:,])", name)
+
+
 def count(number: int, noun: str) -> str:
     return f"{number:,} {noun}{'' if number == 1 else 's'}"
+
+
+def two_digits(value: float) -> str:
+    """Two significant digits, with no exponent."""
+    return format(Decimal(f"{value:.2g}"), "f")

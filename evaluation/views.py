@@ -20,7 +20,8 @@ def write_views(folder: Path, results: Results) -> None:
     from evaluation.plots import plot_charges, render
     from evaluation.report.page import choose_charges, render_page
 
-    board, charges = results.board(), choose_charges(results)
+    board = results.board()
+    charges = choose_charges(results, board)
     texts = to_csv(board.table), markdown(board, results.problems()), render_page(results, board, charges)
     for name, text in zip(VIEW_FILES, texts, strict=True):
         write_atomically(folder / name, text)

@@ -56,7 +56,9 @@ def trade_off_chart(table: pd.DataFrame, styles: Mapping[str, Style]) -> Markup 
         axes.set(xlabel="Charge time over the oracle's", ylabel="Time in violation (s)")
         tidy(axes)
         taken = [_in_points(axes, row["time_ratio"], row["violation_time_s"]) for row in rows]
-        for row in rows:
+        # Lone points choose first, so that a crowd's labels never stand over them.
+        crowding = [sum(math.dist(one, other) < _LABEL_GAP_PT for other in taken) for one in taken]
+        for _, row in sorted(zip(crowding, rows, strict=True), key=lambda pair: pair[0]):
             point = row["time_ratio"], row["violation_time_s"]
             _label(axes, point, cells(row)["rank"], styles[row["controller"]], taken)
         return _inline(axes, "Time in violation against charge time")
@@ -87,7 +89,7 @@ def _label(
     )
     offset = next(free, offsets[0])
     taken.append((x + offset[0], y + offset[1]))
-    leader = {"arrowstyle": "-", "color": "#bbbbbb", "lw": 0.5, "shrinkA": 0, "shrinkB": 4}
+    leader = {"arrowstyle": "-", "color": style.colour, "lw": 0.6, "shrinkA": 0, "shrinkB": 4}
     label = axes.annotate(
         text, point, offset, textcoords="offset points", ha="center", va="center", arrowprops=leader
     )

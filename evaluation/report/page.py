@@ -1,7 +1,6 @@
 """Gathers what the report shows, and fills in its template."""
 
 import math
-import re
 from dataclasses import dataclass
 from typing import Any
 
@@ -15,6 +14,7 @@ from evaluation.leaderboard import Leaderboard
 from evaluation.plots import styles_for
 from evaluation.report.charts import trade_off_chart, trajectory_charts
 from evaluation.results import Results
+from evaluation.text import name_parts
 
 MAX_PLOTTED_SCENARIOS = 24
 MAX_PLOTTED_CONTROLLERS = 40
@@ -32,9 +32,9 @@ class Charges:
     until_s: float
 
 
-def choose_charges(results: Results) -> list[Charges]:
+def choose_charges(results: Results, board: Leaderboard) -> list[Charges]:
     """For each scenario, the seed with the most trajectories, and among those the most unsafe ones."""
-    order = results.board().table["controller"].tolist()
+    order = board.table["controller"].tolist()
     chosen: list[Charges] = []
     for scenario, episodes in results.episodes.groupby("scenario", sort=False):
         keys = zip(episodes["controller"], episodes["seed"], strict=True)
@@ -75,7 +75,8 @@ def render_page(results: Results, board: Leaderboard, charges: list[Charges]) ->
     templates.filters.update(
         number=board_text.number, duration=board_text.duration, log_width=_log_width, breakable=_breakable
     )
-    per_scenario = {name: results.board(name) for name in results.episodes["scenario"].unique()}
+    scenarios = results.episodes["scenario"].unique()
+    per_scenario = {name: results.board(name) if len(scenarios) > 1 else board for name in scenarios}
     return templates.get_template("page.html").render(
         basis=board.basis,
         problems=results.problems(),
@@ -95,8 +96,7 @@ def _rows(board: Leaderboard) -> list[dict[str, Any]]:
 
 
 def _breakable(name: str) -> Markup:
-    """Lets a long name wrap between its parts."""
-    return Markup("<wbr>").join(re.split(r"(?<=[/:,])", name))
+    return Markup("<wbr>").join(name_parts(name))
 
 
 def _log_width(milliseconds: float) -> str:

@@ -101,6 +101,13 @@ def test_the_terminal_table_fits_80_columns_and_keeps_text_as_text(capsys, monke
         assert text in output
 
 
+def test_the_terminal_table_breaks_a_name_only_between_its_parts(capsys, monkeypatch):
+    monkeypatch.setenv("COLUMNS", "80")
+    broken = HOT | {"broken_limits": "slew temperature_high", "slew_peak_c_rate": 1.8}
+    print_leaderboard(board_of(episode("my.py:Mine,lambda_g=12345,horizon=678", **broken)), [])
+    assert {"my.py:Mine,", "lambda_g=12345,", "horizon=678"} <= set(capsys.readouterr().out.split())
+
+
 def test_markdown_keeps_text_as_text():
     from markdown_it import MarkdownIt
 

@@ -61,7 +61,7 @@ def test_the_report_needs_no_other_file(crowded):
     assert "<img" not in crowded[1]
 
 
-@pytest.mark.skipif(not shutil.which("chromium"), reason="needs chromium on PATH")
+@pytest.mark.skipif(not shutil.which("chromium") and os.environ.get("CI") != "true", reason="needs chromium")
 def test_the_report_works_in_a_browser_at_a_phones_width(crowded, tmp_path):
     board, page = crowded
     framed = html.escape(page.replace("</body>", f"<script>{PROBE}</script></body>"))
