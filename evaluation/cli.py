@@ -11,6 +11,7 @@ from evaluation.commands.bench import bench
 from evaluation.commands.data import data
 from evaluation.commands.fit import fit
 from evaluation.commands.list import list_names
+from evaluation.commands.paper import paper
 from evaluation.commands.report import report
 from evaluation.commands.train import train
 
@@ -23,6 +24,7 @@ app = typer.Typer(
 )
 app.command()(bench)
 app.command("list")(list_names)
+app.command()(paper)
 app.command()(report)
 app.command()(train)
 app.command()(data)

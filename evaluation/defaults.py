@@ -1,6 +1,10 @@
 """The defaults that Python and the command line share. Nothing heavy is imported here."""
 
+from pathlib import Path
+
 SCENARIO = "paper"
 SEEDS = "0-4"
 TIME_LIMIT_S = 600.0
 RESULTS_FOLDER = "results"
+PAPER_SEEDS = "0-9"
+PAPER_FOLDER = Path(RESULTS_FOLDER, "paper")

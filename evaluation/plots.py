@@ -19,7 +19,7 @@ from evaluation.text import printable
 
 # Red is kept for limits and violations.
 RED = "#d7191c"
-_COLOURS = ("#0072b2", "#e69f00", "#009e73", "#cc79a7", "#56b4e9", "#6a3d9a", "#8c6d31", "#8a9a00")
+COLOURS = ("#0072b2", "#e69f00", "#009e73", "#cc79a7", "#56b4e9", "#6a3d9a", "#8c6d31", "#8a9a00")
 _DASHES: tuple[tuple[float, ...], ...] = ((), (4, 1.5), (1, 1.2), (5, 1.2, 1, 1.2))
 
 
@@ -47,8 +47,8 @@ def styles_for(names: Iterable[str], references: Collection[str] = ()) -> dict[s
         if name in references:
             styles[name] = Style("#000000", _DASHES[(index - coloured) % len(_DASHES)], f"entry{index}")
         else:
-            lap, place = divmod(coloured, len(_COLOURS))
-            styles[name] = Style(_COLOURS[place], _DASHES[lap % len(_DASHES)], f"entry{index}")
+            lap, place = divmod(coloured, len(COLOURS))
+            styles[name] = Style(COLOURS[place], _DASHES[lap % len(_DASHES)], f"entry{index}")
             coloured += 1
     return styles
 
@@ -134,11 +134,16 @@ def plot_charges(trajectories: Mapping[str, pd.DataFrame], limits: Limits, *, ti
     """
     if not trajectories:
         raise InputError("There is nothing to plot. Give at least one trajectory.")
-    panels = panels_for(limits)
     for name, trajectory in trajectories.items():
-        if missing := {"time_s", *(panel.column for panel in panels)} - set(trajectory):
+        if missing := {"time_s", *(panel.column for panel in panels_for(limits))} - set(trajectory):
             raise InputError(f"The trajectory {name!r} cannot be plotted. Add the column {min(missing)}.")
-    styles = styles_for(trajectories, references=["oracle"])
+    return draw_charges(trajectories, limits, styles_for(trajectories, references=["oracle"]), title)
+
+
+def draw_charges(
+    trajectories: Mapping[str, pd.DataFrame], limits: Limits, styles: Mapping[str, Style], title: str
+) -> Figure:
+    panels = panels_for(limits)
     handles = [Line2D([], [], color=style.colour, dashes=style.dashes, lw=1.6) for style in styles.values()]
     handles += [Line2D([], [], color=RED, lw=1, ls="--"), Line2D([], [], color=RED, lw=5.5, alpha=0.3)]
     labels = [textwrap.fill(printable(name), 30, max_lines=2) for name in (*styles, "limit", "violation")]

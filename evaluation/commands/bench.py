@@ -1,5 +1,7 @@
-"""`bfc bench`."""
+"""`bfc bench`, and the parts that `bfc paper` shares with it."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Annotated
 
@@ -7,6 +9,14 @@ import typer
 from typer import Option
 
 from evaluation import defaults
+
+Seeds = Annotated[str, Option(metavar="RANGE", help="Such as 3, 0-4 or 0-4,7.")]
+Jobs = Annotated[
+    int | None, Option("--jobs", "-j", metavar="N", help="Worker processes. By default, one for each core.")
+]
+Overwrite = Annotated[
+    bool, Option("--overwrite", help="Delete the results in --out that are no part of this run.")
+]
 
 
 def bench(
@@ -27,11 +37,8 @@ def bench(
             help="Such as deepc, cccv,c_rate=1.5 or my.py:Mine; repeatable. By default, the built-in ones.",
         ),
     ] = None,
-    seeds: Annotated[str, Option(metavar="RANGE", help="Such as 3, 0-4 or 0-4,7.")] = defaults.SEEDS,
-    jobs: Annotated[
-        int | None,
-        Option("--jobs", "-j", metavar="N", help="Worker processes. By default, one for each core."),
-    ] = None,
+    seeds: Seeds = defaults.SEEDS,
+    jobs: Jobs = None,
     scheduler: Annotated[
         str | None, Option(metavar="ADDRESS", help="Run the episodes on this Dask scheduler.")
     ] = None,
@@ -41,9 +48,7 @@ def bench(
     out: Annotated[
         Path | None, Option(metavar="DIR", help="The folder for the results. By default, results/run-N.")
     ] = None,
-    overwrite: Annotated[
-        bool, Option("--overwrite", help="Delete the results in --out that are no part of this run.")
-    ] = False,
+    overwrite: Overwrite = False,
 ) -> None:
     """Run controllers on scenarios, and rank them.
 
@@ -58,10 +63,16 @@ def bench(
     in_suites = [name for each in suite or () for name in SUITES[match_name("suite", each, SUITES)]]
     scenarios = [*in_suites, *(scenario or ())] or [defaults.SCENARIO]
     request = new_request(controller or None, scenarios, seeds, jobs, scheduler, time_limit)
-    try:
+    with resumable():
         results = fulfil(request, destination_for(out, overwrite, series="run"), show_progress=True)
+    assert results.folder is not None
+    show(results, results.folder)
+
+
+@contextmanager
+def resumable() -> Iterator[None]:
+    try:
+        yield
     except KeyboardInterrupt:
         typer.echo("Stopped. The finished episodes are kept, and the same command resumes the run.", err=True)
         raise typer.Exit(130) from None
-    assert results.folder is not None
-    show(results, results.folder)
