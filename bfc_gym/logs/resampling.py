@@ -83,12 +83,12 @@ def _table(log: Log, samples: np.ndarray, time_s: np.ndarray, steps: Steps, step
         soc = log.soc[samples[0]] + gained[1:]
     columns = [
         np.diff(gained) * 3600 / step_s,
-        steps.at_ends(log.voltage_v[samples]),
+        steps.under_mean_current(log.voltage_v[samples]),
         _slow_reading(steps.ends_s, time_s, log.temperature_c[samples]),
         soc,
     ]
     if log.anode_potential_v is not None:
-        columns.append(steps.at_ends(log.anode_potential_v[samples]))
+        columns.append(steps.under_mean_current(log.anode_potential_v[samples]))
     return np.column_stack(columns)
 
 

@@ -55,7 +55,20 @@ class Steps:
         charge = np.concatenate([[0], np.cumsum(self._current_a * np.diff(knots))])
         return np.interp(self.boundaries_s, knots, charge)
 
-    def at_ends(self, values: np.ndarray) -> np.ndarray:
+    def under_mean_current(self, values: np.ndarray) -> np.ndarray:
+        """A voltage at the end of each step, less the ohmic drop of the current's departure from its mean.
+
+        A dataset says that each current was held. Where it ramped or pulsed, the reading has to agree.
+        """
+        short = np.diff(self._time_s) < _SHORT_INTERVAL * self._step_s
+        change_a = np.diff(self._current_a)[short]
+        if short.mean() < 0.75 or not change_a.any():
+            return self._at_ends(values)
+        resistance = np.nansum(change_a * np.diff(values)[short]) / (change_a @ change_a)
+        departure_a = self._at_ends(self._current_a) - np.diff(self.charge_as()) / self._step_s
+        return self._at_ends(values) - resistance * departure_a
+
+    def _at_ends(self, values: np.ndarray) -> np.ndarray:
         """A reading that jumps with the current, just before each step ends."""
         time_s, ends_s, step_s = self._time_s, self.ends_s, self._step_s
         readings = np.interp(ends_s, time_s, values)

@@ -58,11 +58,16 @@ def _find_layout(file: Path, encoding: str, options: LogOptions) -> tuple[str, H
     marked = {mark: rows for mark, rows in readings.items() if mark != " "}
     try:
         return find_header(marked, options)
-    except InputError:
+    except InputError as error:
         # Spaces also stand inside labels and in preambles, so they get their turn last.
         if " " not in readings:
             raise
-        return find_header(readings, options)
+        try:
+            return find_header(readings, options)
+        except InputError:
+            if any(sum(len(row) > 2 for row in rows) > len(rows) / 2 for rows in marked.values()):
+                raise error from None  # it lists the columns whole
+            raise
 
 
 def _split(line: str, delimiter: str) -> Row:

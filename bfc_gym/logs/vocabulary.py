@@ -45,7 +45,7 @@ STEP_TIME = "step(time|duration)|step(?=sec|min)|tstep|schrittzeit|步骤时间|
 
 _TIME_UNITS = {
     "s": Unit("s|secs?|seconds?|sek|秒"),
-    "ms": Unit("ms|msec|milliseconds?", 1e-3),
+    "ms": Unit("ms|msec|millis|milliseconds?", 1e-3),
     "min": Unit("mins?|minutes?", 60),
     "h": Unit("h|hrs?|hours?|std", 3600),
     "d": Unit("d|days?", 86400),
@@ -56,24 +56,26 @@ _VOLTAGE_UNITS = {
     "mV": Unit("mv|millivolts?", 1e-3),
     "µV": Unit("uv|microvolts?", 1e-6),
 }
-_TEMPERATURE = "(temperature|temperatur|temperatura|temp|温度)"
+_TEMPERATURE = "(temperature|temperatuu?r|temperatura|temp|温度|溫度)"
+_PLACE = "(cell|surface|surf|batt?|battery|measured|case|can|skin|core|mid|middle|centre|center)"
 _SENSOR = r"([at]|ch)?\d*"
 
 QUANTITIES: Mapping[str, Quantity] = {
     "time": Quantity(
         (
             TOTAL_TIME,
-            "(rel|relative)?time|zeit|temps|tiempo|时间",
+            "(rel|relative)?time|zeit|temps|tiempo|tempo|tijd|时间|時間",
             DATE_TIME,
-            "t|duration|(?=sec|hours|minutes)",
+            "t|duration|(?=sec|millis|hours|minutes)",
             STEP_TIME,
         ),
         _TIME_UNITS,
     ),
     "current": Quantity(
         (
-            "(cell|battery|batt?|measured|actual)?current(measured|actual)?|strom|courant|corriente|电流",
-            "cur|curr|i(m|cell|batt?|meas)??|(?=m?amp)",
+            "(cell|battery|batt?|measured|actual)?current(measured|actual)?"
+            "|stroo?m|stromstarke|courant|intensite|corri?ente|电流|電流",
+            "cur|curr|i(m|cell|batt?|meas|raw)??|(?=m?amp)",
             r"(current|i)\d+",
             "(?=crate|m?a$)",
         ),
@@ -87,8 +89,10 @@ QUANTITIES: Mapping[str, Quantity] = {
     ),
     "voltage": Quantity(
         (
-            "(cell|terminal|measured|actual)?voltage(measured|actual)?|ecell|eweece|spannung|tension|voltaje|电压",
-            "(battery|batt?)voltage|(cell)?potential|ewe|vol|vf|[uv](cell|batt?|meas)?|(?=m?volt)",
+            "(cell|terminal|measured|actual)?voltage(measured|actual)?|ecell|eweece"
+            "|spann[ui]ng|tensione?|voltaje|电压|電圧|電壓",
+            "(battery|batt?)voltage|(cell)?potential|ewe|workingelectrode"
+            "|vol|vf|[uv](cell|batt?|meas|raw)?|(?=m?volt)",
             r"(cell)?(voltage|u|v)\d+|e|(?=mv$)",
         ),
         _VOLTAGE_UNITS,
@@ -96,13 +100,13 @@ QUANTITIES: Mapping[str, Quantity] = {
     "temperature": Quantity(
         (
             f"((cell)?surface|cell|battery|batt?|skin|can|([xv]|volume)averagedcell){_TEMPERATURE}{_SENSOR}"
-            f"|({_TEMPERATURE}|t)(cell|surface|surf|batt?|battery|measured){_SENSOR}|zell(en)?temperatur",
+            f"|({_TEMPERATURE}|t){_PLACE}{_SENSOR}|zell(en)?temperatur",
             f"(aux|auxiliary|log|measured)?{_TEMPERATURE}{_SENSOR}",
             rf"(aux)?(t|tc|thermocouple|thermistor)\d+|aux(t|tu\d+t)|辅助(通道)?{_TEMPERATURE}\d*",
             f"(max|maximum|avg|average|mean)({_TEMPERATURE}|t)|evtemp|t",
         ),
         {
-            "°C": Unit("(deg|degrees?|grad|o)?c(elsius)?"),
+            "°C": Unit("(deg|degrees?|grad|o)?c(elsius)?|deg"),
             "K": Unit("(deg)?k(elvin)?", 1, -273.15),
             "°F": Unit("(deg|degrees?|o)?f(ahrenheit)?", 5 / 9, -160 / 9),
         },
@@ -135,7 +139,7 @@ LOOSE_NAMES = {
         f"{_NOT_A_READING}|aux|ocv|opencircuit|overpot|electro|anode|cathode|negative|positive|ref|cutoff|nominal",
     ),
     "temperature": (
-        "temp|thermo|ntc|degc|^k[0-9]",
+        "temp|thermo|ntc|degc|^k[0-9]|^(aux|analogin)(?!.*(cap|charg))",
         f"{_NOT_A_READING}|amb|chamber|room|env|oven|climat|air|station|circuit|board|cpu|cool|inlet|outlet"
         "|umgebung|kammer|initial|环境",
     ),

@@ -124,6 +124,14 @@ DIALECTS = {
         "{s},1,{mA},{V},20,{K}",
     ),
     "german": ("Zeit [min];Strom [A];Spannung [V];Temperatur [°C]", "{min};{A};{V};{C}"),
+    "french": ("Temps (s);Tension (V);Intensité (A);Température (°C)", "{s};{V};{A};{C}"),
+    "italian": ("Tempo (s);Tensione (V);Corrente (A);Temperatura (°C)", "{s};{V};{A};{C}"),
+    "japanese": ("時間(s),電圧(V),電流(A),Temp1[Deg]", "{s},{V},{A},{C}"),
+    "a sensor named by its place": ("millis,v_raw_V,i_raw_A,T_amb [°C],T_case [°C]", "{ms},{V},{A},20,{C}"),
+    "a sensor on an auxiliary input": (
+        "Time (s),Working Electrode (V),Current (A),Aux 1 [V],Aux charge [C],Aux 2 [C]",
+        "{s},{V},{A},1,9,{C}",
+    ),
     "upper case": ("TIME (MS)|CURRENT (MA)|VOLTAGE (MV)|TEMPERATURE (F)", "{ms}|{mA}|{mV}|{F}"),
     "symbols": ("T,t,I,V", "{K},{s},{A},{mV}"),
     "data frame with its index": (",time_s,current_a,voltage_v,temperature_c", "7,{s},{A},{V},{C}"),
@@ -212,6 +220,12 @@ def test_a_table_of_steps_above_the_records_is_passed_over(tmp_path, samples):
     header, rows = written(samples, "german")
     preamble = "Step;Time;Current;Voltage\n1;400;0;4.2\n2;400;2.5;4.2\n\n"
     assert_reads(save(tmp_path, preamble + header, rows), samples)
+
+
+def test_an_unknown_column_is_refused_with_the_labels_whole(tmp_path, samples):
+    path = save(tmp_path, *written(samples, ("Step no,Time (s),Probe one (V),Current (A)", "1,{s},{V},{A}")))
+    with pytest.raises(InputError, match=r"--voltage-column.*'Probe one \(V\)'"):
+        read_log(path)
 
 
 def test_every_guess_can_be_overridden(tmp_path, samples):

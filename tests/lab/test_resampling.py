@@ -82,6 +82,13 @@ def test_charge_is_conserved_at_any_step(write_log, step_s):
     assert run.soc[-1] == pytest.approx(0.1 + charge_ah / 2)
 
 
+def test_the_voltage_of_a_ramp_is_that_under_its_mean_current(write_log):
+    time_s, knots_a = np.arange(601.0), np.random.default_rng(0).uniform(0, 4, 61)
+    current_a = np.interp(time_s, time_s[::10], knots_a)
+    (run,) = to_dataset(write_log(time_s, current_a, 3.6 + 0.04 * current_a, [25] * 601)).runs
+    np.testing.assert_allclose(run.voltage_v, 3.6 + 0.08 * run.c_rate, atol=1e-9)
+
+
 def test_a_slowly_logged_taper_keeps_its_charge(write_log):
     time_s = np.arange(0, 1801, 60)
     path = write_log(time_s, 2 * np.exp(-time_s / 600), [4.2] * 31, [25] * 31)
