@@ -64,8 +64,10 @@ def fit(
         "max_temperature_c": max_temperature_c,
     }
     task, sources = choose_task(dataset, chosen, flags)
-    if any(source == "data" and name.startswith("max") for name, source in sources.items()):
-        warnings.append("A limit from the data is only where the cell has been. Set each from its datasheet.")
+    if any(source in ("data", "default") and name.startswith("max") for name, source in sources.items()):
+        warnings.append(
+            "A limit from the data or the default is not the cell's own. Set it from the datasheet."
+        )
     warnings += check_coverage(dataset, task)
     held_out = try_on_held_out(recipe, task, dataset, warnings)
     save_fitted(out, controller, task, dataset)

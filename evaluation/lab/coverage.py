@@ -58,7 +58,20 @@ def check_coverage(data: Dataset, task: Task) -> list[str]:
             f"The current changes on only {changes} steps, which shows little of the cell's dynamics. "
             "`bfc data --scenario lgm50 --export-profile FILE` writes a richer profile to play."
         )
+    if lag := _voltage_lag_steps(data):
+        warnings.append(
+            f"The voltage moves one step {'after' if lag > 0 else 'before'} the current, which no cell does. "
+            "Do not trust the controller until each row's current is the one that its voltage was read under."
+        )
     return warnings
+
+
+def _voltage_lag_steps(data: Dataset) -> int:
+    """-1, 0 or 1: which change of current has by far the largest ohmic share in a change of voltage."""
+    changes = [np.diff(run.table[:, :2], axis=0) for run in data.runs]
+    rows = np.vstack([np.c_[each[2:, 0], each[1:-1, 0], each[:-2, 0], each[1:-1, 1]] for each in changes])
+    before, at_once, after = np.linalg.lstsq(rows[:, :3], rows[:, 3])[0]
+    return 0 if max(before, after) <= 2 * abs(at_once) else 1 if after > before else -1
 
 
 def _far_from(values: np.ndarray, low: float, high: float, near: float) -> list[tuple[float, float]]:

@@ -12,10 +12,11 @@ from evaluation.lab.held_out import STEPS_AHEAD, HeldOut, forecast_held_out
 from evaluation.lab.outputs import aligned
 from evaluation.lab.summaries import describe_dataset
 
+# The name, the unit, its scale and the decimals shown.
 _ERROR_UNITS = {
-    "voltage_v": ("voltage", "mV", 1e3),
-    "temperature_c": ("temperature", "K", 1),
-    "soc": ("SOC", "%", 100),
+    "voltage_v": ("voltage", "mV", 1e3, 1),
+    "temperature_c": ("temperature", "K", 1, 3),
+    "soc": ("SOC", "%", 100, 3),
 }
 
 
@@ -33,12 +34,17 @@ def try_on_held_out(recipe: Recipe, task: Task, data: Dataset, warnings: list[st
             f"The predictions are unchecked, for there is too little data to hold some out. {error}"
         )
         return None
-    for ahead, errors in result.errors().items():
-        for output, (name, _, _) in _ERROR_UNITS.items():
-            if not errors[output]["rms"] <= errors[output]["no_change_rms"] + 1e-6:
-                warnings.append(
-                    f"The {ahead} {name} forecast is worse than guessing no change. Log more varied data."
-                )
+    poor = [
+        f"{ahead} {name}"
+        for ahead, errors in result.errors().items()
+        for output, (name, *_) in _ERROR_UNITS.items()
+        if not errors[output]["rms"] <= errors[output]["no_change_rms"] + 1e-6
+    ]
+    if poor:
+        warnings.append(
+            "Do not trust this controller with a cell. These forecasts are worse than guessing no change: "
+            f"{', '.join(poor)}. Log more, and more varied, data."
+        )
     return result
 
 
@@ -54,11 +60,10 @@ def describe_fit(report: Mapping[str, Any]) -> list[str]:
     lines = [*describe_dataset(report["dataset"]), f"Task for {report['controller']}:", *aligned(rows)]
     if held_out := report["held_out"]:
         rows = [["", "ahead", "RMS", "largest", "RMS if no change"]]
-        for output, (name, unit, scale) in _ERROR_UNITS.items():
+        for output, (name, unit, scale, decimals) in _ERROR_UNITS.items():
             for ahead, errors in held_out["errors"].items():
-                rows.append(
-                    [name, ahead, *(f"{scale * error:.3g} {unit}" for error in errors[output].values())]
-                )
+                sizes = (f"{scale * error:,.{decimals}f} {unit}" for error in errors[output].values())
+                rows.append([name, ahead, *sizes])
         lines += [
             f"Prediction errors while charging, in {held_out['steps']:,} held-out steps:",
             *aligned(rows),

@@ -12,8 +12,8 @@ from evaluation.text import count
 _SHOWN_RANGES = {
     "current": ("current_a", "{:.4g} to {:.4g} A"),
     "voltage": ("voltage_v", "{:.3f} to {:.3f} V"),
-    "temperature": ("temperature_c", "{:.1f} to {:.1f} °C"),
-    "soc": ("soc", "{:.3f} to {:.3f}"),
+    "temperature": ("temperature_c", "{:z.1f} to {:z.1f} °C"),
+    "soc": ("soc", "{:z.3f} to {:z.3f}"),
 }
 _SIGNS = {
     "charge": "Positive current charges",
@@ -72,5 +72,5 @@ def describe_dataset(summary: Mapping[str, Any]) -> list[str]:
     return [
         f"Dataset: {count(summary['steps'], 'step')} of {summary['step_s']:g} s in "
         f"{count(summary['runs'], 'run')}, with 1C = {summary['capacity_ah']:.5g} A.",
-        "  {:.2f}C to {:.2f}C, {}, {}, SOC {}".format(*ranges["c_rate"], *readings),
+        "  {:z.2f}C to {:z.2f}C, {}, {}, SOC {}".format(*ranges["c_rate"], *readings),
     ]

@@ -12,9 +12,7 @@ from bfc_gym.scenario import Scenario
 from bfc_gym.task import SOC_TOLERANCE, Limits, Task
 
 # However far the data went, a limit that nobody stated stays within these common ones.
-_USUAL_MAX_VOLTAGE_V = 4.2
-_USUAL_MAX_TEMPERATURE_C = 45.0
-_USUAL_TARGET_SOC = 0.8
+_USUAL = {"max_voltage_v": 4.2, "max_temperature_c": 45.0, "target_soc": 0.8}
 
 CHARGING_C_RATE = 0.02
 
@@ -29,7 +27,14 @@ def choose_task(
             "If it does charge, check --positive and --capacity-ah."
         )
     given = {name: value for name, value in flags.items() if value is not None}
-    values: dict[str, Any] = given if scenario else {**_within_the_data(data), **given}
+    seen = _within_the_data(data)
+    sources = dict.fromkeys(seen, f"scenario {scenario.name}" if scenario else "data")
+    values: dict[str, Any] = {}
+    if not scenario:
+        values = {name: min(value, _USUAL.get(name, value)) for name, value in seen.items()}
+        sources |= {name: "default" for name in seen if values[name] < seen[name]}
+    values |= given
+    sources |= dict.fromkeys(given, "flag")
     limits = {name: value for name, value in values.items() if name in Limits.model_fields}
     goal = {name: value for name, value in values.items() if name not in limits}
     if scenario:
@@ -38,11 +43,11 @@ def choose_task(
         task = Task(**goal, step_s=data.step_s, capacity_ah=data.capacity_ah, limits=Limits(**limits))
     if task.target_soc - SOC_TOLERANCE <= task.initial_soc:
         raise InputError(
-            f"The charge would start at SOC {task.initial_soc:g} and end at {task.target_soc:g}. "
+            f"The charge would start at SOC {task.initial_soc:g} (from the {sources['initial_soc']}) "
+            f"and end at {task.target_soc:g} (from the {sources['target_soc']}). "
             "Give a --target-soc above the --start-soc, or log a longer charge."
         )
-    otherwise = f"scenario {scenario.name}" if scenario else "data"
-    return task, {name: "flag" if name in given else otherwise for name in flags}
+    return task, {name: sources[name] for name in flags}
 
 
 def _within_the_data(data: Dataset) -> dict[str, float]:
@@ -52,13 +57,13 @@ def _within_the_data(data: Dataset) -> dict[str, float]:
     lowest_soc, highest_soc = np.clip([soc[charging].min(), soc[charging].max()], 0, 1)
     return {
         "initial_soc": _round_down(lowest_soc, 2),
-        "target_soc": _round_down(min(highest_soc, _USUAL_TARGET_SOC), 2),
+        "target_soc": _round_down(highest_soc, 2),
         "max_c_rate": _round_down(c_rate.max(), 2),
         "max_slew_c_rate": max(_round_down(np.percentile(rises[rises > 0.05 * rises.max()], 90), 2), 0.01),
         "min_voltage_v": _round_down(voltage_v.min() - 0.05, 1),
-        "max_voltage_v": _round_down(min(voltage_v.max(), _USUAL_MAX_VOLTAGE_V), 2),
+        "max_voltage_v": _round_down(voltage_v.max(), 2),
         "min_temperature_c": _round_down(temperature_c.min() - 1, 0),
-        "max_temperature_c": _round_down(min(temperature_c.max(), _USUAL_MAX_TEMPERATURE_C), 1),
+        "max_temperature_c": _round_down(temperature_c.max(), 1),
     }
 
 

@@ -1,11 +1,14 @@
 """The task, coverage and held-out errors that `bfc fit` reports."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 
 from bfc_gym import Dataset, InputError, Limits, Run, Task, load_scenario
 from controllers import Prediction, PredictiveController
 from evaluation.lab.coverage import check_coverage
+from evaluation.lab.fitting import try_on_held_out
 from evaluation.lab.held_out import forecast_held_out, split
 from evaluation.lab.tasks import choose_task
 
@@ -42,11 +45,11 @@ def test_an_unstated_limit_stays_within_the_data_and_the_usual():
     data = Dataset(
         [Run([0, 0.5, 1, 1.234], [3.5, 3.9, 4.1, 4.35], [20, 21, 22, 33.37], [0.2, 0.3, 0.6, 0.9])], 10, 2
     )
-    task, sources = choose_task(data, None, {"max_c_rate": None, "min_voltage_v": 2.5})
+    task, sources = choose_task(data, None, {"max_c_rate": None, "min_voltage_v": 2.5, "target_soc": None})
     limits = task.limits
     assert (limits.max_c_rate, limits.max_voltage_v, limits.max_temperature_c) == (1.23, 4.2, 33.3)
     assert (limits.min_voltage_v, task.target_soc) == (2.5, 0.8)
-    assert sources == {"max_c_rate": "data", "min_voltage_v": "flag"}
+    assert sources == {"max_c_rate": "data", "min_voltage_v": "flag", "target_soc": "default"}
 
 
 def test_a_flag_overrides_one_value_of_a_scenario(dataset):
@@ -93,3 +96,20 @@ def test_errors_of_a_predictor_whose_faults_are_known(dataset):
     assert errors["10-step"]["temperature_c"]["max"] == pytest.approx(1)
     assert errors["10-step"]["soc"]["max"] < 1e-12
     assert errors["10-step"]["voltage_v"]["rms"] == errors["10-step"]["voltage_v"]["no_change_rms"] > 0.01
+
+
+def test_forecasts_that_lose_to_no_change_are_named(dataset):
+    data, warnings = (
+        Dataset([Run(r.c_rate, r.voltage_v, 25 + 0 * r.soc, r.soc) for r in dataset.runs], 10, 2),
+        [],
+    )
+    try_on_held_out(SimpleNamespace(build=lambda bare: Counter()), TASK, data, warnings)
+    (warning,) = warnings
+    assert "Do not trust" in warning and ": 1-step temperature, 10-step temperature." in warning
+
+
+@pytest.mark.parametrize(("shift", "word"), [(1, "before"), (-1, "after")])
+def test_a_current_that_is_logged_out_of_step_is_noticed(dataset, shift, word):
+    runs = [Run(np.roll(run.c_rate, shift), *run.table.T[1:])[1:-1] for run in dataset.runs]
+    (warning,) = check_coverage(Dataset(runs, 10, 2), TASK)
+    assert f"one step {word} the current" in warning
