@@ -1,4 +1,4 @@
-"""The time and peak memory of reading and resampling a long cycler log.
+"""The CPU time and peak memory of reading and resampling a long cycler log.
 
 Usage: python benchmarks/log_reading.py [ROWS ...]     (Linux and macOS; by default 1 and 5 million rows)
 """
@@ -37,17 +37,17 @@ def write_log(path: Path, rows: int, as_clock: bool) -> None:
 
 
 def measure(path: Path) -> tuple[int, float, float]:
-    """The rows read, the seconds taken, and this process's peak memory in bytes."""
+    """The rows read, the CPU seconds taken, and this process's peak memory in bytes."""
     read_log = bfc_gym.read_log  # imports pandas before the clock starts
-    started = time.perf_counter()
+    started = time.process_time()
     log = read_log(path, capacity_ah=2, initial_soc=0.1)
     log.to_dataset()
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
-    return len(log), time.perf_counter() - started, peak
+    return len(log), time.process_time() - started, peak
 
 
 def main() -> None:
-    print("| rows | time column | file (MB) | time (s) | peak memory (MB) |\n|---|---|---|---|---|")
+    print("| rows | time column | file (MB) | CPU time (s) | peak memory (MB) |\n|---|---|---|---|---|")
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "log.csv")
         for as_clock in (False, True):
