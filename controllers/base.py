@@ -2,11 +2,15 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from typing import TypeVar
 
 import numpy as np
 
 from bfc_gym.dataset import Dataset, Run
+from bfc_gym.errors import InputError
 from bfc_gym.task import Measurement, Task
+
+_Part = TypeVar("_Part")
 
 
 class Controller(ABC):
@@ -26,6 +30,13 @@ class Controller(ABC):
         """The C-rate to hold during the next step."""
 
 
+def fitted(part: _Part | None) -> _Part:
+    """`part` of a controller, which its `fit` makes."""
+    if part is None:
+        raise InputError("This controller learns from data. Call `fit(task, data)` first.")
+    return part
+
+
 @dataclass(frozen=True)
 class Prediction:
     """Planned currents, and the outputs expected at the end of each of their steps."""
@@ -40,8 +51,10 @@ class Prediction:
 class PredictiveController(Controller):
     """A controller that plans with a predictor learned from data."""
 
-    #: The plan behind the latest `act`; None before the first one, and after a fallback.
-    prediction: Prediction | None = None
+    @property
+    @abstractmethod
+    def prediction(self) -> Prediction | None:
+        """The plan behind the latest `act`; None before the first one, and after a fallback."""
 
     @abstractmethod
     def forecast(self, past: Run, c_rate: np.ndarray) -> Prediction:

@@ -1,0 +1,75 @@
+"""MPC on an ARX model: the paper's model-based baseline."""
+
+import numpy as np
+
+from controllers.hankel import check_excitation
+from controllers.linear_mpc import Behaviour, LinearMPC, forecaster
+from controllers.options import whole_number, optional
+from controllers.qp import Affine
+from controllers.regression import (
+    VALIDATION_STEPS,
+    regress,
+    split_for_validation,
+    validation_error,
+    window_factor,
+)
+from controllers.signals import CURRENT
+
+_ORDERS = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32)
+
+
+class ArxMPC(LinearMPC):
+    """Each output is linear in the present current, `order` past steps of all channels, and a constant.
+
+    Without an `order`, the one with the least 10-step error on held-out runs is taken. See `LinearMPC` for
+    the other options, whose defaults are those of DeePC.
+    """
+
+    def __init__(
+        self,
+        order: int | None = None,
+        horizon: int = 70,
+        voltage_margin_v: float | None = None,
+        temperature_margin_k: float | None = None,
+        soc_overshoot: float = 0.02,
+        advisory_limits: bool = False,
+        solver: str = "daqp",
+    ) -> None:
+        super().__init__(
+            horizon, voltage_margin_v, temperature_margin_k, soc_overshoot, advisory_limits, solver
+        )
+        self.order = optional(whole_number, "order", order, 1, 100)
+
+    def _learn(self, runs: list[np.ndarray]) -> Behaviour:
+        check_excitation([run[:, [CURRENT]] for run in runs], (self.order or _ORDERS[-1]) + VALIDATION_STEPS)
+        self.chosen_order = self.order or _best_order(runs)
+        return _simulation(runs, self.chosen_order, self.horizon)
+
+
+def _best_order(runs: list[np.ndarray]) -> int:
+    training, held_out = split_for_validation(runs)
+
+    def error(order: int) -> float:
+        matrix = forecaster(_simulation(training, order, VALIDATION_STEPS), runs[0].shape[1])
+        # Every order is judged on the same windows.
+        return validation_error(
+            matrix, [run[_ORDERS[-1] - order :] for run in held_out], order, VALIDATION_STEPS
+        )
+
+    return min(_ORDERS, key=error)
+
+
+def _simulation(runs: list[np.ndarray], order: int, horizon: int) -> Behaviour:
+    """Fit the model, and run it over the horizon on matrices whose columns stand for [θ; future current]."""
+    channels = runs[0].shape[1]
+    theta, newest = window_factor(runs, order, 1)
+    model = regress(newest[1:], np.vstack([theta, newest[CURRENT]]))
+    known = len(theta)
+    basis = np.eye(known + horizon)
+    rows = basis[: known - 1]
+    for step in range(horizon):
+        current = basis[known + step]
+        outputs = model @ np.vstack([rows[-order * channels :], basis[known - 1], current])
+        rows = np.vstack([rows, current, outputs])
+    future = rows[known - 1 :]
+    return Behaviour.of_predictor(order, Affine(future[:, known:], future[:, :known]))
