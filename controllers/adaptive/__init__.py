@@ -1,0 +1,1 @@
+"""Adaptive DeePC, and the guard that it shares with the safety filter."""

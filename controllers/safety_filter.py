@@ -1,0 +1,100 @@
+"""The safety filter, around a controller or around the environment."""
+
+from typing import Any
+
+import gymnasium
+import numpy as np
+from gymnasium.utils import RecordConstructorArgs
+
+from bfc_gym.dataset import Dataset
+from bfc_gym.errors import InputError
+from bfc_gym.task import Measurement, Task
+from controllers.adapters import as_controller, one_number
+from controllers.adaptive.design import Design
+from controllers.adaptive.guard import Guard
+from controllers.base import Controller, fitted
+
+
+class SafetyFilter(Controller):
+    """Changes the current that `controller` asks for as little as the limits need.
+
+    It judges by the predictor of `adaptive-deepc`, from the offline data and the sensors, so it is no proof
+    of safety. `controller` may also be a policy.
+    """
+
+    def __init__(self, controller: Any) -> None:
+        self.controller = as_controller(controller)
+        self._guard: Guard | None = None
+        self._own_fallbacks = 0
+
+    def fit(self, task: Task, data: Dataset) -> None:
+        self._guard = Guard(task, data, Design())
+        self.controller.fit(task, data)
+
+    def reset(self, task: Task, seed: int) -> None:
+        fitted(self._guard).reset(task)
+        self.controller.reset(task, seed)
+        self._own_fallbacks = self.fallback_steps = 0
+
+    def act(self, measurement: Measurement) -> float:
+        guard, request = fitted(self._guard), one_number(self.controller.act(measurement), "a C-rate")
+        guard.observe(measurement)
+        decision = guard.nearest_safe(request)
+        self._own_fallbacks += not decision.feasible
+        self.fallback_steps = self._own_fallbacks + self.controller.fallback_steps
+        return decision.c_rate
+
+
+class SafetyFilterWrapper(gymnasium.Wrapper, RecordConstructorArgs):
+    """The same filter on the actions of `BatteryCharge-v0`. `info` gains `requested_c_rate`.
+
+    Args:
+        data: What the filter learns from. By default, the scenario's offline data for `data_seed`.
+    """
+
+    def __init__(self, env: gymnasium.Env, data: Dataset | None = None, data_seed: int = 0) -> None:
+        from bfc_gym.env import BatteryChargeEnv
+        from bfc_gym.excitation import collect_data
+
+        plain, layer = getattr(env, "unwrapped", None), env
+        while isinstance(layer, gymnasium.Wrapper) and type(layer).__name__ != "DeltaAction":
+            layer = layer.env
+        if not (
+            isinstance(plain, BatteryChargeEnv)
+            and layer is plain
+            and (env.observation_space, env.action_space) == (plain.observation_space, plain.action_space)
+        ):
+            raise InputError(
+                'SafetyFilterWrapper needs the plain actions and observations of gym.make("BatteryCharge-v0"). '
+                "Put it on before any wrapper that changes them."
+            )
+        RecordConstructorArgs.__init__(self, data=data, data_seed=data_seed)
+        super().__init__(env)
+        self._task = plain.task
+        self._guard = Guard(plain.task, data or collect_data(plain.scenario, data_seed), Design())
+        self._started = False
+
+    def reset(self, **arguments: Any) -> tuple[Any, dict[str, Any]]:
+        observation, info = self.env.reset(**arguments)
+        self._guard.reset(self._task)
+        self._guard.observe(Measurement.from_observation(observation, info["time_s"]))
+        self._started = True
+        return observation, info
+
+    def step(self, action: np.ndarray) -> tuple[Any, Any, bool, bool, dict[str, Any]]:
+        if not (self._started and is_action(action, (1,))):
+            return self.env.step(action)  # for the environment to refuse
+        limits = self._task.limits
+        request = limits.to_c_rate(action).item()
+        safe_action = limits.to_action(self._guard.nearest_safe(request).c_rate)
+        observation, reward, terminated, truncated, info = self.env.step(safe_action)
+        self._guard.observe(Measurement.from_observation(observation, info["time_s"]))
+        return observation, reward, terminated, truncated, {**info, "requested_c_rate": request}
+
+
+def is_action(action: Any, shape: tuple[int, ...]) -> bool:
+    try:
+        array = np.asarray(action)
+    except (ValueError, TypeError, RuntimeError):
+        return False
+    return array.shape == shape and array.dtype.kind in "fiu" and bool(np.isfinite(array).all())
