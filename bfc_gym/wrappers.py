@@ -1,0 +1,156 @@
+"""Wrappers for reinforcement learning. Each works alone, and they combine in either order."""
+
+from typing import Any
+
+import gymnasium
+import numpy as np
+from gymnasium import spaces
+from gymnasium.utils import RecordConstructorArgs
+from gymnasium.vector import VectorEnv, VectorWrapper
+from gymnasium.vector.utils import batch_space
+
+from bfc_gym.errors import InputError
+from bfc_gym.task import Limits
+
+__all__ = ["DeltaAction", "ScaledObservation", "VectorDeltaAction", "VectorScaledObservation"]
+
+# The anode potential has a lower limit only. It is scaled as if an upper one lay this far above.
+_ANODE_SPAN_V = 0.2
+
+VectorStep = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, dict[str, Any]]
+
+
+def scale_observation(observation: np.ndarray, limits: Limits) -> np.ndarray:
+    """One observation, or one per row, with each lower limit at -1 and each upper limit at 1."""
+    floor_v = limits.min_anode_potential_v or 0.0
+    ranges = [
+        (limits.min_voltage_v, limits.max_voltage_v),
+        (limits.min_temperature_c, limits.max_temperature_c),
+        (0.0, 1.0),
+        (limits.min_c_rate, limits.max_c_rate),
+        (floor_v, floor_v + _ANODE_SPAN_V),
+    ]
+    low, high = np.array(ranges[: observation.shape[-1]]).T
+    return (2 * (observation - low) / (high - low) - 1).astype(np.float32)
+
+
+def change_c_rate(c_rate: float | np.ndarray, action: np.ndarray, limits: Limits) -> np.ndarray:
+    """The current after a change of `action` times the slew limit, within the slew and current limits."""
+    change = np.clip(action[..., 0], -1, 1).astype(float) * limits.max_slew_c_rate
+    return np.clip(c_rate + change, limits.min_c_rate, limits.max_c_rate)
+
+
+class ScaledObservation(gymnasium.ObservationWrapper, RecordConstructorArgs):
+    """Maps each reading linearly, so that its lower limit is -1 and its upper limit is 1.
+
+    SOC is scaled from 0 to 1, and the anode potential from its limit to 0.2 V above. Nothing is clipped.
+    """
+
+    def __init__(self, env: gymnasium.Env) -> None:
+        RecordConstructorArgs.__init__(self)
+        self._limits = _limits_of(env, self)
+        super().__init__(env)
+        self.observation_space = _scaled_space(env.observation_space, env.unwrapped.observation_space, self)
+
+    def observation(self, observation: np.ndarray) -> np.ndarray:
+        return scale_observation(observation, self._limits)
+
+
+class DeltaAction(gymnasium.Wrapper, RecordConstructorArgs):
+    """Takes the action as a change of current: -1 and 1 are the slew limit, and 0 holds the current.
+
+    No action can break the slew limit or the current limit.
+    """
+
+    def __init__(self, env: gymnasium.Env) -> None:
+        RecordConstructorArgs.__init__(self)
+        self._limits, self._c_rate = _limits_of(env, self), 0.0
+        super().__init__(env)
+
+    def reset(self, **arguments: Any) -> tuple[Any, dict[str, Any]]:
+        observation, info = self.env.reset(**arguments)
+        self._c_rate = info["c_rate"]
+        return observation, info
+
+    def step(self, action: np.ndarray) -> tuple[Any, Any, bool, bool, dict[str, Any]]:
+        result = self.env.step(_absolute_action(self._c_rate, action, self._limits))
+        self._c_rate = result[-1]["c_rate"]
+        return result
+
+
+class VectorScaledObservation(VectorWrapper):
+    """`ScaledObservation` for `gym.make_vec`, in any autoreset mode."""
+
+    def __init__(self, env: VectorEnv) -> None:
+        self._limits = _limits_of(env, self)
+        super().__init__(env)
+        space = _scaled_space(env.single_observation_space, env.unwrapped.single_observation_space, self)
+        self.single_observation_space, self.observation_space = space, batch_space(space, env.num_envs)
+
+    def reset(self, **arguments: Any) -> tuple[np.ndarray, dict[str, Any]]:
+        observations, infos = self.env.reset(**arguments)
+        return scale_observation(observations, self._limits), infos
+
+    def step(self, actions: np.ndarray) -> VectorStep:
+        observations, rewards, terminated, truncated, infos = self.env.step(actions)
+        for lane in np.flatnonzero(infos.get("_final_obs", ())):
+            infos["final_obs"][lane] = scale_observation(infos["final_obs"][lane], self._limits)
+        return scale_observation(observations, self._limits), rewards, terminated, truncated, infos
+
+
+class VectorDeltaAction(VectorWrapper):
+    """`DeltaAction` for `gym.make_vec`, in any autoreset mode."""
+
+    def __init__(self, env: VectorEnv) -> None:
+        self._limits = _limits_of(env, self)
+        super().__init__(env)
+        self._c_rate = np.zeros(env.num_envs)
+
+    def reset(self, **arguments: Any) -> tuple[np.ndarray, dict[str, Any]]:
+        observations, infos = self.env.reset(**arguments)
+        self._c_rate = np.where(infos["_c_rate"], infos["c_rate"], self._c_rate)
+        return observations, infos
+
+    def step(self, actions: np.ndarray) -> VectorStep:
+        result = self.env.step(_absolute_action(self._c_rate, actions, self._limits))
+        self._c_rate = result[-1]["c_rate"].copy()
+        return result
+
+
+def _limits_of(env: Any, wrapper: Any) -> Limits:
+    """The limits of `env`, once it is known that `wrapper` suits it."""
+    name, for_vectors = type(wrapper).__name__, isinstance(wrapper, VectorWrapper)
+    task = getattr(getattr(env, "unwrapped", None), "task", None)
+    if isinstance(env, VectorEnv) != for_vectors or not isinstance(getattr(task, "limits", None), Limits):
+        raise InputError(
+            f"{name} cannot wrap {env!r:.80}. Put ScaledObservation and DeltaAction on "
+            'gym.make("BatteryCharge-v0"), and VectorScaledObservation and VectorDeltaAction on '
+            'gym.make_vec("BatteryCharge-v0") in its default vectorization_mode.'
+        )
+    layer = env
+    while layer is not env.unwrapped:
+        if type(layer) is type(wrapper):
+            raise InputError(f"The environment already has {name}. Put it on only once.")
+        layer = layer.env
+    return env.unwrapped.task.limits
+
+
+def _scaled_space(space: Any, plain_space: Any, wrapper: Any) -> spaces.Box:
+    if space != plain_space:
+        raise InputError(
+            f"{type(wrapper).__name__} needs the plain observation. Put it on before any other wrapper "
+            "that changes observations."
+        )
+    low, high = (scale_observation(bound, wrapper._limits) for bound in (space.low, space.high))
+    return spaces.Box(low, high)
+
+
+def _absolute_action(c_rate: float | np.ndarray, action: Any, limits: Limits) -> Any:
+    """The environment's own action. A malformed one is passed on as it is, for the environment to refuse."""
+    try:
+        array = np.asarray(action)
+    except (ValueError, TypeError, RuntimeError):
+        return action
+    if array.shape != (*np.shape(c_rate), 1) or array.dtype.kind not in "fiu" or not np.isfinite(array).all():
+        return action
+    return limits.to_action(change_c_rate(c_rate, array, limits))
