@@ -1,0 +1,1 @@
+"""The reinforcement-learning baseline. Policies run on NumPy; only `training` needs torch."""

@@ -1,0 +1,1 @@
+"""What `bfc train` runs. This package alone imports torch and stable-baselines3."""

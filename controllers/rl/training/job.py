@@ -1,0 +1,64 @@
+"""What `bfc train` was asked for, checked before torch is loaded."""
+
+import shlex
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, Self
+
+from bfc_gym.scenario import Scenario
+from bfc_gym.scenario_files import SUITES, load_scenario
+from controllers.options import whole_number
+from controllers.rl.policy import Origin
+
+_MOST_STEPS, _HIGHEST_SEED = 10**10, 2**32 - 1
+
+
+@dataclass(frozen=True)
+class Job:
+    algorithm: str
+    scenario: Scenario
+    scenario_label: str
+    steps: int
+    seed: int
+    #: The `--steps` of each finished training that this one extends.
+    earlier_steps: tuple[int, ...] = ()
+
+    @classmethod
+    def from_flags(cls, algorithm: str, scenario: str, steps: int, seed: int) -> Self:
+        # A file keeps its suffix, so that the user's own paper.toml cannot pass for `paper`.
+        name = scenario.strip().lower()
+        return cls(
+            algorithm,
+            load_scenario(scenario),
+            name if name in SUITES["full"] else Path(scenario).name,
+            whole_number("--steps", steps, 1, _MOST_STEPS),
+            whole_number("--seed", seed, 0, _HIGHEST_SEED),
+        )
+
+    @property
+    def command(self) -> str:
+        """The command that repeats this job, with no path of the machine that it ran on."""
+        return " && ".join(
+            f"bfc train --algo {self.algorithm} --scenario {shlex.quote(self.scenario_label)} "
+            f"--steps {steps} --seed {self.seed} --out DIR"
+            for steps in (*self.earlier_steps, self.steps)
+        )
+
+    def identity(self) -> list[Any]:
+        """All that fixes the result, but for the steps."""
+        return [self.algorithm, self.scenario.fingerprint(), self.seed]
+
+    def strict_scenario(self) -> Scenario:
+        """The scenario without its tolerances, which a learner would otherwise use as headroom."""
+        return self.scenario.replace(limits={"voltage_tolerance_v": 0.0, "temperature_tolerance_k": 0.0})
+
+    def origin(self, samples: int, finished: bool) -> Origin:
+        return Origin(
+            command=self.command,
+            algorithm=self.algorithm,
+            seed=self.seed,
+            scenario=self.scenario_label,
+            scenario_fingerprint=self.scenario.fingerprint(),
+            samples=samples,
+            finished=finished,
+        )

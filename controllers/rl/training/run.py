@@ -1,0 +1,56 @@
+"""A training, round by round: learn, try the policy, and save."""
+
+import time
+from collections.abc import Iterator
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from bfc_gym.env import BatteryChargeEnv
+from bfc_gym.errors import InputError
+from controllers.rl.training.curve import Round, best_round
+from controllers.rl.training.folder import Folder, History
+from controllers.rl.training.job import Job
+from controllers.rl.training.trials import run_trial
+
+if TYPE_CHECKING:
+    from controllers.rl.training.learners import Learner
+
+
+def train_rounds(job: Job, out: Path) -> Iterator[tuple[Round, ...]]:
+    """Train in `out`, or go on there. Yields the curve as found (empty if new), then after each round."""
+    learner_class, scenario = _learner_class(job.algorithm), job.strict_scenario()
+    BatteryChargeEnv(scenario).reset(seed=0)  # an impossible scenario is refused before a folder is made
+    with Folder(out, job).claimed() as folder:
+        learner = learner_class(scenario, job.seed)
+        history = folder.load(learner.restore)
+        if history:
+            folder.publish(history)  # the last run may have ended just after its checkpoint
+        curve = history.curve if history else ()
+        cpu_zero_s = time.process_time() - (curve[-1].cpu_s if curve else 0.0)
+        wall_zero_s = time.perf_counter() - (curve[-1].wall_s if curve else 0.0)
+        trial_samples = curve[-1].samples - curve[-1].steps if curve else 0
+        yield curve
+
+        while learner.steps < job.steps:
+            mean_reward = learner.learn_round(job.steps)
+            network = learner.network()
+            trial = run_trial(network, scenario)
+            trial_samples += trial.samples
+            times_s = time.process_time() - cpu_zero_s, time.perf_counter() - wall_zero_s
+            curve += (Round(learner.steps, learner.steps + trial_samples, *times_s, mean_reward, trial),)
+            history = History(
+                curve, history.best if history and best_round(curve) is not curve[-1] else network
+            )
+            folder.save(history, learner.state())
+            yield curve
+
+
+def _learner_class(algorithm: str) -> "type[Learner]":
+    try:
+        from controllers.rl.training.learners import LEARNERS
+    except ImportError as error:
+        raise InputError(
+            f"Training needs torch and stable-baselines3 ({error}). "
+            'In your clone of bfc-gym, run: pip install ".[rl]"'
+        ) from error
+    return LEARNERS[algorithm]

@@ -1,0 +1,56 @@
+"""Trials: whole episodes of the deterministic policy, by which the best round of a training is chosen."""
+
+import math
+from dataclasses import dataclass
+
+from bfc_gym.env import BatteryChargeEnv
+from bfc_gym.scenario import Conditions, Scenario, Sensors
+from bfc_gym.task import Measurement
+from controllers.rl.controller import NetworkController
+from controllers.rl.network import Network
+
+# Apart from the leaderboard's seeds, so that no policy is chosen on the episodes that it is scored on.
+SEEDS = range(1_000_000, 1_000_008)
+
+
+@dataclass(frozen=True)
+class Trial:
+    """Means over the episodes, but for `samples`, which is their sum."""
+
+    safe_and_charged: float
+    #: An episode's summed `cost`: 0 if it was safe.
+    cost: float
+    final_soc: float
+    #: NaN unless every episode charged.
+    charge_time_s: float
+    samples: int
+
+    def rank(self) -> tuple[float, ...]:
+        """Lower is better. As on the leaderboard, no speed makes up for a violation."""
+        time_s = math.inf if math.isnan(self.charge_time_s) else self.charge_time_s
+        return -self.safe_and_charged, self.cost, time_s, -self.final_soc
+
+    def describe(self) -> str:
+        safety = "within the limits" if self.cost == 0 else f"past a limit (cost {self.cost:.3g})"
+        if math.isnan(self.charge_time_s):
+            return f"not charged (SOC {self.final_soc:.3f}), {safety}"
+        return f"charged in {self.charge_time_s:.0f} s, {safety}"
+
+
+def run_trial(network: Network, scenario: Scenario) -> Trial:
+    seeds_matter = scenario.sensors != Sensors() or scenario.conditions != Conditions()
+    env, controller = BatteryChargeEnv(scenario), NetworkController(network)
+    episodes, samples = [], 0
+    for seed in SEEDS if seeds_matter else SEEDS[:1]:
+        observation, info = env.reset(seed=seed)
+        controller.reset(env.task, seed)
+        cost = 0.0
+        while "outcome" not in info:
+            c_rate = controller.act(Measurement.from_observation(observation, info["time_s"]))
+            observation, _, _, _, info = env.step(env.to_action(c_rate))
+            cost += info["cost"]
+            samples += 1
+        passed = info["outcome"] == "charged" and cost == 0
+        episodes.append((passed, cost, info["soc"], info.get("charge_time_s", math.nan)))
+    share, cost, soc, time_s = (sum(column) / len(episodes) for column in zip(*episodes, strict=True))
+    return Trial(share, cost, soc, time_s, samples)
