@@ -67,8 +67,8 @@ class DeltaAction(gymnasium.Wrapper, RecordConstructorArgs):
         self._limits, self._c_rate = _limits_of(env, self), 0.0
         super().__init__(env)
 
-    def reset(self, **arguments: Any) -> tuple[Any, dict[str, Any]]:
-        observation, info = self.env.reset(**arguments)
+    def reset(self, **kwargs: Any) -> tuple[Any, dict[str, Any]]:
+        observation, info = self.env.reset(**kwargs)
         self._c_rate = info["c_rate"]
         return observation, info
 
@@ -87,8 +87,8 @@ class VectorScaledObservation(VectorWrapper):
         space = _scaled_space(env.single_observation_space, env.unwrapped.single_observation_space, self)
         self.single_observation_space, self.observation_space = space, batch_space(space, env.num_envs)
 
-    def reset(self, **arguments: Any) -> tuple[np.ndarray, dict[str, Any]]:
-        observations, infos = self.env.reset(**arguments)
+    def reset(self, **kwargs: Any) -> tuple[np.ndarray, dict[str, Any]]:
+        observations, infos = self.env.reset(**kwargs)
         return scale_observation(observations, self._limits), infos
 
     def step(self, actions: np.ndarray) -> VectorStep:
@@ -106,8 +106,8 @@ class VectorDeltaAction(VectorWrapper):
         super().__init__(env)
         self._c_rate = np.zeros(env.num_envs)
 
-    def reset(self, **arguments: Any) -> tuple[np.ndarray, dict[str, Any]]:
-        observations, infos = self.env.reset(**arguments)
+    def reset(self, **kwargs: Any) -> tuple[np.ndarray, dict[str, Any]]:
+        observations, infos = self.env.reset(**kwargs)
         self._c_rate = np.where(infos["_c_rate"], infos["c_rate"], self._c_rate)
         return observations, infos
 

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from controllers.hankel import check_excitation
+from controllers.hankel import check_excitation, count_columns
 from controllers.linear_mpc import Behaviour, LinearMPC, forecaster
-from controllers.options import whole_number, optional
+from controllers.options import optional, whole_number
 from controllers.qp import Affine
 from controllers.regression import (
     VALIDATION_STEPS,
@@ -15,7 +15,8 @@ from controllers.regression import (
 )
 from controllers.signals import CURRENT
 
-_ORDERS = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32)
+_ORDERS = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 45, 60)
+_LEAST_EXCITATION = 20
 
 
 class ArxMPC(LinearMPC):
@@ -41,22 +42,27 @@ class ArxMPC(LinearMPC):
         self.order = optional(whole_number, "order", order, 1, 100)
 
     def _learn(self, runs: list[np.ndarray]) -> Behaviour:
-        check_excitation([run[:, [CURRENT]] for run in runs], (self.order or _ORDERS[-1]) + VALIDATION_STEPS)
+        check_excitation([run[:, [CURRENT]] for run in runs], (self.order or 1) + _LEAST_EXCITATION)
         self.chosen_order = self.order or _best_order(runs)
         return _simulation(runs, self.chosen_order, self.horizon)
 
 
 def _best_order(runs: list[np.ndarray]) -> int:
-    training, held_out = split_for_validation(runs)
+    (training, held_out), channels = split_for_validation(runs), runs[0].shape[1]
+    # An order needs twice as many windows as it has coefficients, and some windows to be judged on.
+    orders = [
+        order
+        for order in _ORDERS
+        if count_columns(training, order + 1) >= 2 * order * channels
+        and count_columns(held_out, order + VALIDATION_STEPS) >= VALIDATION_STEPS
+    ] or [_ORDERS[1]]
 
     def error(order: int) -> float:
-        matrix = forecaster(_simulation(training, order, VALIDATION_STEPS), runs[0].shape[1])
-        # Every order is judged on the same windows.
-        return validation_error(
-            matrix, [run[_ORDERS[-1] - order :] for run in held_out], order, VALIDATION_STEPS
-        )
+        matrix = forecaster(_simulation(training, order, VALIDATION_STEPS), channels)
+        same_windows = [run[orders[-1] - order :] for run in held_out]
+        return validation_error(matrix, same_windows, order, VALIDATION_STEPS)
 
-    return min(_ORDERS, key=error)
+    return min(orders, key=error)
 
 
 def _simulation(runs: list[np.ndarray], order: int, horizon: int) -> Behaviour:

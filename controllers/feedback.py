@@ -1,4 +1,4 @@
-"""Plain feedback loops. Each gives the highest current that its limit allows; the lowest of them is applied."""
+"""Plain feedback loops. Each gives the highest current that its limit allows; the lowest is applied."""
 
 import math
 
@@ -61,7 +61,8 @@ class VoltageLoop:
             self._voltage_v = voltage_v
             return
         surprise_v = rise_v - self._volts_per_c * change - self._drift_v
-        self._doubt_v = max(0.5 * (abs(surprise_v) - 3 * self._noise_v), 0.3 * self._doubt_v)
+        alarm_v = max(surprise_v, -surprise_v - 0.001)  # a slight shortfall is no cause to back off
+        self._doubt_v = max(0.5 * (alarm_v - 3 * self._noise_v), 0.3 * self._doubt_v)
         lesson = 0.5 * self._trust * surprise_v * bend / (bend**2 + _INFORMATIVE_C_RATE**2)
         learned = min(max(self._volts_per_c + lesson, 0.7 * self._volts_per_c), 2 * self._volts_per_c)
         learned = max(learned, 0.25 * self._first_volts_per_c)
@@ -115,7 +116,7 @@ def landing_c_rate(missing_soc: float, task: Task) -> float:
 
 
 def settle(wanted: float, measurement: Measurement, task: Task) -> float:
-    """`wanted`, within the current and slew limits; and, where nothing else stops the charge, stopped in time."""
+    """`wanted`, within the current and slew limits; and stopped in time, if nothing else ends the charge."""
     if not task.stop_at_target:
         wanted = min(wanted, landing_c_rate(task.target_soc - measurement.soc, task))
     return task.limits.reachable(max(wanted, 0.0), measurement.c_rate)

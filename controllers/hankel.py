@@ -45,8 +45,8 @@ def compressed_mosaic(signals: Sequence[np.ndarray], depth: int) -> np.ndarray:
     for windows in _windows(signals, depth):
         pending.append(windows)
         if sum(map(len, pending)) > _COLUMNS_AT_ONCE:
-            pending = [np.linalg.qr(np.vstack(pending), mode="r")]
-    return np.linalg.qr(np.vstack(pending), mode="r").T
+            pending = [_triangle(pending)]
+    return _triangle(pending).T
 
 
 def check_excitation(inputs: Sequence[np.ndarray], order: int) -> None:
@@ -55,7 +55,7 @@ def check_excitation(inputs: Sequence[np.ndarray], order: int) -> None:
     if columns < order:
         more = order - columns + max(order - 1 - longest, 0)
         raise InputError(
-            f"The data is too short: it gives {columns} windows of {order} steps, and needs at least {order}. "
+            f"The data is too short: it gives {columns} windows of {order} steps, and needs {order}. "
             f"Add at least {more} steps to its longest run, or a new run of {2 * order - 1 - columns} steps."
         )
     singular_values = linalg.svdvals(compressed_mosaic(inputs, order))
@@ -65,6 +65,10 @@ def check_excitation(inputs: Sequence[np.ndarray], order: int) -> None:
             f"The current is not persistently exciting: its Hankel matrix has rank {rank} of {order}. "
             f"Add a run of at least {2 * order - 1 - rank} steps in which the current varies irregularly."
         )
+
+
+def _triangle(blocks: list[np.ndarray]) -> np.ndarray:
+    return np.asarray(np.linalg.qr(np.vstack(blocks), mode="r"))
 
 
 def _windows(signals: Sequence[np.ndarray], depth: int) -> Iterator[np.ndarray]:

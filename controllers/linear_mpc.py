@@ -11,7 +11,7 @@ from bfc_gym.task import CURRENT_PER_C, Measurement, Task
 from controllers import signals
 from controllers.base import Prediction, PredictiveController, fitted
 from controllers.margins import default_margins
-from controllers.options import number, whole_number, optional
+from controllers.options import number, optional, whole_number
 from controllers.qp import SOLVERS, Affine, ParametricQP, stack, whiten
 from controllers.signals import ANODE, CURRENT, PAPER_UNITS, SOC, TEMPERATURE, VOLTAGE
 

@@ -13,7 +13,7 @@ _SHARES_OF_RANGE = np.array([0.0, 0.003, 0.015, 0.0, 0.003])
 
 
 def default_margins(runs: list[np.ndarray]) -> np.ndarray:
-    """Each channel's margin: a multiple of the one-step error of a short linear fit, and a share of its range.
+    """For each channel, a multiple of the one-step error of a short linear fit, and a share of its range.
 
     So margins grow with a cell's nonlinearity and its sensors' noise, and are the same for every controller.
     """

@@ -5,13 +5,6 @@ import numpy as np
 from bfc_gym.dataset import Dataset
 
 
-def volts_per_c(data: Dataset, column: str = "voltage_v") -> float | None:
-    """The size of the column's change within one step, per C of change in current; None if that never changes."""
-    current = np.concatenate([np.diff(run.c_rate) for run in data.runs])
-    change = np.concatenate([np.diff(getattr(run, column)) for run in data.runs])
-    return abs(float(current @ change / (current @ current))) if current.any() else None
-
-
 def noise(data: Dataset, column: str) -> float:
     """The standard deviation of a sensor's noise, from the column's third differences where it is calmest."""
     rough = [np.diff(getattr(run, column), 3) for run in data.runs]
@@ -25,7 +18,7 @@ def noise(data: Dataset, column: str) -> float:
 
 
 def kelvin_per_c(data: Dataset) -> float | None:
-    """How much more a step warms the cell for one more C, at the higher currents; None if the data cannot tell."""
+    """How much more a step warms the cell for one more C, at the higher currents; None if it does not."""
     steps = np.vstack(
         [
             np.column_stack([run.c_rate[2:], np.diff(run.c_rate)[1:], np.diff(run.temperature_c, 2)])

@@ -7,12 +7,17 @@ import numpy as np
 from gymnasium.utils import RecordConstructorArgs
 
 from bfc_gym.dataset import Dataset
+from bfc_gym.env import BatteryChargeEnv
 from bfc_gym.errors import InputError
+from bfc_gym.excitation import collect_data
 from bfc_gym.task import Measurement, Task
+from bfc_gym.wrappers import DeltaAction
 from controllers.adapters import as_controller, one_number
 from controllers.adaptive.design import Design
 from controllers.adaptive.guard import Guard
 from controllers.base import Controller, fitted
+
+_CHANGING_WRAPPERS = (gymnasium.ActionWrapper, gymnasium.ObservationWrapper, DeltaAction)
 
 
 class SafetyFilter(Controller):
@@ -53,19 +58,12 @@ class SafetyFilterWrapper(gymnasium.Wrapper, RecordConstructorArgs):
     """
 
     def __init__(self, env: gymnasium.Env, data: Dataset | None = None, data_seed: int = 0) -> None:
-        from bfc_gym.env import BatteryChargeEnv
-        from bfc_gym.excitation import collect_data
-
-        plain, layer = getattr(env, "unwrapped", None), env
-        while isinstance(layer, gymnasium.Wrapper) and type(layer).__name__ != "DeltaAction":
-            layer = layer.env
-        if not (
-            isinstance(plain, BatteryChargeEnv)
-            and layer is plain
-            and (env.observation_space, env.action_space) == (plain.observation_space, plain.action_space)
-        ):
+        plain = env
+        while isinstance(plain, gymnasium.Wrapper) and not isinstance(plain, _CHANGING_WRAPPERS):
+            plain = plain.env
+        if not isinstance(plain, BatteryChargeEnv):
             raise InputError(
-                'SafetyFilterWrapper needs the plain actions and observations of gym.make("BatteryCharge-v0"). '
+                "SafetyFilterWrapper needs the plain actions and observations of BatteryCharge-v0. "
                 "Put it on before any wrapper that changes them."
             )
         RecordConstructorArgs.__init__(self, data=data, data_seed=data_seed)
@@ -74,8 +72,8 @@ class SafetyFilterWrapper(gymnasium.Wrapper, RecordConstructorArgs):
         self._guard = Guard(plain.task, data or collect_data(plain.scenario, data_seed), Design())
         self._started = False
 
-    def reset(self, **arguments: Any) -> tuple[Any, dict[str, Any]]:
-        observation, info = self.env.reset(**arguments)
+    def reset(self, **kwargs: Any) -> tuple[Any, dict[str, Any]]:
+        observation, info = self.env.reset(**kwargs)
         self._guard.reset(self._task)
         self._guard.observe(Measurement.from_observation(observation, info["time_s"]))
         self._started = True

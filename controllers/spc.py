@@ -15,13 +15,14 @@ class SPC(LinearMPC):
 
     Each step is regressed only on the currents up to it. The data is gathered under feedback, so a
     predictor that may look ahead would learn that later currents cause earlier voltages.
+    Its horizon is shorter than DeePC's, because its far steps are poor enough to slow the charge.
     See `LinearMPC` for the options.
     """
 
     def __init__(
         self,
         t_ini: int = 20,
-        horizon: int = 70,
+        horizon: int = 20,
         voltage_margin_v: float | None = None,
         temperature_margin_k: float | None = None,
         soc_overshoot: float = 0.02,

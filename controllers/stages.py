@@ -46,7 +46,7 @@ class OpenLoopModel:
 
 
 def derive_stages(task: Task, runs: list[np.ndarray], ends: np.ndarray) -> list[float]:
-    """For each stage in turn, the highest current at which the modelled temperature and anode keep their limits."""
+    """For each stage in turn, the highest current that keeps the modelled heat and anode within limits."""
     lower, upper = output_bounds(task, runs[0].shape[1])
     heat = OpenLoopModel(runs, TEMPERATURE)
     anode = OpenLoopModel(runs, ANODE) if len(lower) > ANODE else None

@@ -1,4 +1,4 @@
-"""The settings of the adaptive predictor and its guard. `benchmarks/ablation.py` varies them one at a time."""
+"""The settings of the adaptive predictor and guard. `benchmarks/ablation.py` varies them one at a time."""
 
 from dataclasses import dataclass
 

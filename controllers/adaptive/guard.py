@@ -1,4 +1,4 @@
-"""Finds the current nearest to a request from which the cell can still be brought to rest within its limits."""
+"""Finds the current nearest to a request from which the cell can still come to rest within its limits."""
 
 from dataclasses import dataclass
 

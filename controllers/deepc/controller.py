@@ -15,7 +15,7 @@ from scipy import linalg
 
 from controllers import hankel
 from controllers.linear_mpc import MAX_WINDOW_STEPS, Behaviour, LinearMPC
-from controllers.options import number, whole_number, optional
+from controllers.options import number, optional, whole_number
 from controllers.qp import Affine, stack
 from controllers.signals import CURRENT
 
@@ -72,7 +72,7 @@ class DeePC(LinearMPC):
         return [run * np.sqrt(PAPER_COLUMNS / hankel.count_columns(runs, depth)) for run in runs]
 
     def _data_matrix(self, runs: list[np.ndarray]) -> np.ndarray:
-        """The paper's A, with its rows ordered by step, and its columns rotated into as few as it has rows."""
+        """The paper's A, with rows ordered by step, and columns rotated into as few as it has rows."""
         return hankel.compressed_mosaic(self._used_runs(runs), self.t_ini + self.horizon)
 
     def _basis(self, matrix: np.ndarray, runs: list[np.ndarray]) -> np.ndarray:

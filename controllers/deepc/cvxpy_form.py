@@ -28,7 +28,7 @@ class CvxpyDeePC(DeePC):
         self.cvxpy_solver = match_name("CVXPY solver", str(cvxpy_solver), cp.installed_solvers())
 
     def extra_constraints(self, u: cp.Variable, y: cp.Variable) -> list[cp.Constraint]:
-        """Further constraints. `u` is the current, at 30 per C. Row k of `y` is [V, °C, SOC in %] after it."""
+        """Further constraints. `u` is the current at 30 per C. Row k of `y` is [V, °C, SOC in %] after it."""
         return []
 
     def _learn(self, runs: list[np.ndarray]) -> Behaviour:

@@ -13,7 +13,7 @@ from bfc_gym.errors import InputError, match_name
 from controllers import hankel
 from controllers.deepc.controller import DeePC, row_space
 from controllers.linear_mpc import MAX_WINDOW_STEPS, forecaster
-from controllers.options import inherits_options, number, whole_number, optional
+from controllers.options import inherits_options, number, optional, whole_number
 from controllers.regression import split_for_validation, validation_error
 
 METHODS = ("elbow", "energy", "cross-validation", "threshold")

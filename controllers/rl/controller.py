@@ -1,6 +1,5 @@
 """A trained policy as a controller."""
 
-import math
 from pathlib import Path
 
 import numpy as np
@@ -9,14 +8,11 @@ from bfc_gym.errors import InputError
 from bfc_gym.task import Measurement, Task
 from bfc_gym.wrappers import change_c_rate, scale_observation
 from controllers.base import Controller
+from controllers.feedback import settle
 from controllers.rl.network import Network
 from controllers.rl.policy import Policy
 
 SHIPPED_POLICY = Path(__file__).with_name("paper.npz")
-
-_SECONDS_PER_HOUR = 3600.0
-# The rest of the slew limit is in reserve, for a cell that fills sooner than its nominal capacity says.
-_LANDING_SHARE_OF_SLEW = 0.5
 
 
 class NetworkController(Controller):
@@ -37,10 +33,7 @@ class NetworkController(Controller):
         # An anode potential is dropped if the network knows none, and far from its limit if there is none.
         action = self._network(np.append(scaled, 1.0)[: self._network.readings])
         c_rate = float(change_c_rate(measurement.c_rate, action, task.limits))
-        if not task.stop_at_target:
-            highest = _landing_c_rate(task, measurement.soc)
-            c_rate = task.limits.reachable(min(max(c_rate, 0.0), highest), measurement.c_rate)
-        return c_rate
+        return c_rate if task.stop_at_target else settle(c_rate, measurement, task)
 
 
 class RL(NetworkController):
@@ -56,13 +49,3 @@ class RL(NetworkController):
         self.origin = policy.origin
         self.samples = self.origin.samples
         self.note = f"trained on {self.origin.scenario}" + ("" if self.origin.finished else " (unfinished)")
-
-
-def _landing_c_rate(task: Task, soc: float) -> float:
-    """The highest current from which an even ramp down to rest delivers just the missing charge."""
-    missing_c_steps = (task.target_soc - soc) * _SECONDS_PER_HOUR / task.step_s
-    if missing_c_steps <= 0:
-        return 0.0
-    drop = _LANDING_SHARE_OF_SLEW * task.limits.max_slew_c_rate
-    steps = max(1, math.ceil((math.sqrt(1 + 8 * missing_c_steps / drop) - 1) / 2))
-    return missing_c_steps / steps + drop * (steps - 1) / 2

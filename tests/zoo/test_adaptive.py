@@ -1,0 +1,33 @@
+import pytest
+
+from bfc_gym import SUITES, InputError, Measurement, load_scenario
+from controllers import make
+
+
+@pytest.mark.parametrize("scenario", SUITES["full"])
+def test_it_is_safe_and_near_the_oracle(charge, scenario):
+    result, oracle = charge("adaptive-deepc", scenario), charge("oracle", scenario, fit=False)
+    assert result.good
+    assert result.time_s <= (1.015 if scenario == "paper" else 1.05) * oracle.time_s
+
+
+@pytest.mark.parametrize(
+    ("scenario", "changes"),
+    [
+        ("paper", {"limits": {"max_slew_c_rate": 0.03}}),
+        ("paper", {"limits": {"max_slew_c_rate": 5, "max_c_rate": 3}}),
+        ("paper", {"initial_soc": 0.85}),
+        ("lgm50", {"step_s": 30, "target_soc": 0.95, "limits": {"max_slew_c_rate": 0.5}}),
+        ("lgm50-plating", {"conditions": {"capacity_factor": 0.8, "resistance_factor": 1.5}}),
+        ("cooling-loss", {"sensors": {"temperature_noise_k": 0.05, "voltage_noise_v": 0.002}}),
+    ],
+)
+def test_it_is_safe_outside_the_suites(charge, scenario, changes):
+    assert charge("adaptive-deepc", load_scenario(scenario).replace(**changes), seed=1).good
+
+
+def test_a_dead_sensor_is_refused(data):
+    controller = make("adaptive-deepc")
+    controller.fit(load_scenario("paper").task(29.23), data("paper", 0))
+    with pytest.raises(InputError, match="check the sensors"):
+        controller.act(Measurement(0, float("nan"), 25, 0.1, 0))
