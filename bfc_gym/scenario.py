@@ -72,11 +72,20 @@ class Scenario(Settings):
     conditions: Conditions = Field(default_factory=Conditions)
 
     @classmethod
-    def _field_named(cls, key: str) -> str:
+    def spell_keys(cls, values: dict[str, Any]) -> dict[str, Any]:
+        """As for any settings, and a key in the wrong table is told its own."""
+        homes: dict[str, str | None] = dict.fromkeys(cls.model_fields)
         for table, field in cls.model_fields.items():
-            if key.lower() in getattr(field.annotation, "model_fields", ()):
-                raise InputError(f"The key {key!r} belongs under [{table}].")
-        return super()._field_named(key)
+            homes |= dict.fromkeys(getattr(field.annotation, "model_fields", ()), table)
+        given: list[tuple[str, str | None]] = [(key, None) for key in values]
+        for name, value in values.items():
+            if isinstance(value, dict) and name.lower() in homes.values():
+                given += [(str(key), name.lower()) for key in value]
+        for key, found_in in given:
+            if (home := homes.get(key.lower(), found_in)) != found_in:
+                place = f"under [{home}]" if home else "above the first table"
+                raise InputError(f"The key {key!r} belongs {place}.")
+        return super().spell_keys(values)
 
     @model_validator(mode="after")
     def _check_consistency(self) -> Self:
