@@ -85,7 +85,6 @@ def _wrapped(name: str, width: int) -> str:
 def print_leaderboard(board: Leaderboard, problems: list[str]) -> None:
     rows = [cells(row) for row in board.table.to_dict("records")]
     console = plain_console()
-    name_width = (console.width - _FIGURES_WIDTH) // (2 if any(row["remark"] for row in rows) else 1)
     table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, padding=0)
     headings = {
         "rank": "#",
@@ -97,6 +96,8 @@ def print_leaderboard(board: Leaderboard, problems: list[str]) -> None:
         "samples": "samples",
         "remark": "why not",
     }
+    room = console.width - _FIGURES_WIDTH
+    name_width = room // 2 if any(row["remark"] for row in rows) else room - len(headings["remark"])
     for name, heading in headings.items():
         if name in ("controller", "remark"):
             table.add_column(heading, overflow="fold")

@@ -32,9 +32,9 @@ def file_stem(*names: str | int) -> str:
     return "_".join([*words, digest(*names)[:8]])
 
 
-def name_parts(name: str) -> list[str]:
+def name_parts(name: str, after: str = "/:,") -> list[str]:
     """The pieces of a controller's name between which a line may break."""
-    return re.split(r"(?<=[/:,])", name)
+    return re.split(f"(?<=[{after}])", name)
 
 
 def count(number: int, noun: str) -> str:

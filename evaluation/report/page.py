@@ -96,7 +96,7 @@ def _rows(board: Leaderboard) -> list[dict[str, Any]]:
 
 
 def _breakable(name: str) -> Markup:
-    return Markup("<wbr>").join(name_parts(name))
+    return Markup("<wbr>").join(name_parts(name, after="/:,="))
 
 
 def _log_width(milliseconds: float) -> str:

@@ -108,6 +108,12 @@ def test_the_terminal_table_breaks_a_name_only_between_its_parts(capsys, monkeyp
     assert {"my.py:Mine,", "lambda_g=12345,", "horizon=678"} <= set(capsys.readouterr().out.split())
 
 
+def test_a_name_has_more_room_where_nothing_needs_a_remark(capsys, monkeypatch):
+    monkeypatch.setenv("COLUMNS", "80")
+    print_leaderboard(board_of(episode("my.py:Mine,c_rate=2,safety_filter=true"), episode("oracle")), [])
+    assert {"my.py:Mine,c_rate=2,", "safety_filter=true"} <= set(capsys.readouterr().out.split())
+
+
 def test_markdown_keeps_text_as_text():
     from markdown_it import MarkdownIt
 
