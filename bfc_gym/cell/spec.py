@@ -109,7 +109,7 @@ class Cell(Settings):
 
 
 def _as_json(parameter_values: Any) -> str:
-    values = {}
+    values: dict[str, Any] = {}
     for name, value in parameter_values.items():
         try:
             alone = type(parameter_values)({name: value}).to_json()

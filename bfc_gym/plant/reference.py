@@ -10,8 +10,9 @@ from bfc_gym.cell.quiet import pybamm, silenced
 from bfc_gym.cell.spec import Cell
 from bfc_gym.plant.engine import Solved
 
-# A healthy step takes under a hundred; the bound ends a hopeless one in well under a second.
-_MAX_SOLVER_STEPS = 2000
+# As a particle's surface fills, the solver can creep on without end, and `max_num_steps` does not stop it.
+# A healthy control step takes some hundred solver steps in all.
+_OPTIONS = {"silence_sundials_errors": True, "num_steps_no_progress": 1000, "t_no_progress": 0.5}
 
 
 class ReferenceEngine:
@@ -19,8 +20,7 @@ class ReferenceEngine:
         built = build_model(cell)
         self.equilibrium = built.equilibrium
         self._model, self._input_names = built.model, built.input_names
-        options = {"silence_sundials_errors": True, "max_num_steps": _MAX_SOLVER_STEPS}
-        self._solver = pybamm.IDAKLUSolver(rtol=1e-8, atol=1e-8, on_extrapolation="ignore", options=options)
+        self._solver = pybamm.IDAKLUSolver(rtol=1e-8, atol=1e-8, on_extrapolation="ignore", options=_OPTIONS)
         self._lock = threading.Lock()
 
         state = casadi.MX.sym("state", built.model.concatenated_initial_conditions.size)
