@@ -1,0 +1,68 @@
+"""Episodes of random and extreme actions, spread over the built-in scenarios. It fails on a NaN or a warning.
+
+Usage: python benchmarks/env_fuzz.py [EPISODES]     (by default 2,000)
+"""
+
+import sys
+import time
+import warnings
+from collections import Counter
+
+import gymnasium as gym
+import numpy as np
+
+import bfc_gym
+
+OUTCOMES = ("charged", "timeout", "tripped", "solver_failure")
+
+
+def hostile_actions(rng: np.random.Generator, steps: int, lanes: int) -> np.ndarray:
+    """Each lane plays one of five kinds of sequence."""
+    shape = (steps, lanes)
+    kinds = [
+        rng.uniform(-1, 1, shape),
+        np.where(rng.random(shape) < rng.uniform(0.1, 1, lanes), 1.0, -1.0),
+        np.where(np.arange(steps)[:, None] // rng.integers(1, 30, lanes) % 2, -1.0, 1.0),
+        rng.choice([-1, 1], shape) * 10 ** rng.uniform(-38, 38, shape),
+        np.clip(rng.normal(0, 0.3, shape).cumsum(axis=0), -1.5, 1.5),
+    ]
+    return np.choose(np.arange(lanes) % len(kinds), kinds).astype(np.float32)[..., None]
+
+
+def fuzz(name: str, episodes: int, stop_at_target: bool) -> tuple[Counter[str], int]:
+    """The outcomes of each lane's first episode, and the steps that they took."""
+    envs = gym.make_vec("BatteryCharge-v0", episodes, scenario=name, stop_at_target=stop_at_target)
+    scenario, rng = bfc_gym.load_scenario(name), np.random.default_rng([stop_at_target, *name.encode()])
+    for lane, soc in enumerate(rng.uniform(0.02, scenario.target_soc - 0.01, episodes)):
+        envs.reset(seed=0, options={"initial_soc": soc, "reset_mask": np.arange(episodes) == lane})
+    outcomes, running, steps = Counter[str](), np.ones(episodes, dtype=bool), 0
+    for actions in hostile_actions(rng, scenario.max_steps, episodes):
+        actions[~running] = -1  # a lane that has had its turn rests, which is quick
+        observations, rewards, terminated, truncated, info = envs.step(actions)
+        numbers = [rewards, *(each for each in info.values() if getattr(each, "dtype", None) == np.float64)]
+        if not (np.isfinite(numbers).all() and observations in envs.observation_space):
+            raise SystemExit(f"{name} gave a value that is not finite, or is out of its space.")
+        steps += running.sum()
+        ended = running & (terminated | truncated)
+        outcomes.update(info["outcome"][ended] if ended.any() else [])
+        running &= ~ended
+        if not running.any():
+            return outcomes, steps
+    raise SystemExit(f"An episode of {name} went on past max_time_s.")
+
+
+def main() -> None:
+    names = bfc_gym.SUITES["full"]
+    episodes = int(sys.argv[1]) if len(sys.argv) > 1 else 2000
+    warnings.simplefilter("error")
+    print(f"| ends at the target | {' | '.join(OUTCOMES)} | steps | CPU time (s) |\n{'|---' * 7}|")
+    for stop in (True, False):
+        started = time.process_time()
+        results = [fuzz(name, max(episodes // (2 * len(names)), 1), stop) for name in names]
+        counts = " | ".join(str(sum(outcomes[each] for outcomes, _ in results)) for each in OUTCOMES)
+        steps, seconds = sum(steps for _, steps in results), time.process_time() - started
+        print(f"| {'yes' if stop else 'no'} | {counts} | {steps:,} | {seconds:.0f} |", flush=True)
+
+
+if __name__ == "__main__":
+    main()
