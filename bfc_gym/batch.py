@@ -14,12 +14,11 @@ from bfc_gym.plant.plant import Plant
 from bfc_gym.scenario import Scenario
 from bfc_gym.scoring import Scorer
 from bfc_gym.sensors import SensorBank
-from bfc_gym.task import FLAGS, SOC_TOLERANCE
+from bfc_gym.task import FLAGS, SOC_TOLERANCE, action_array
 
 RUNNING, CHARGED, TIMEOUT, TRIPPED, SOLVER_FAILURE = range(5)
 OUTCOMES = (None, "charged", "timeout", "tripped", "solver_failure")
 
-_LARGEST_ACTION = np.finfo(np.float32).max
 _OUTPUT_KEYS = tuple(output.name.lower() for output in Output)
 
 
@@ -60,18 +59,7 @@ class EpisodeBatch:
 
     def c_rates_from(self, actions: Any, shape: tuple[int, ...]) -> np.ndarray:
         """The currents that `actions` ask for, checked before anything changes."""
-        try:
-            array = np.asarray(actions)
-        except (ValueError, TypeError, RuntimeError):
-            array = np.array(None)
-        if array.shape != shape or array.dtype.kind not in "fiu":
-            raise InputError(
-                f"An action is an array of numbers of shape {shape}, not {actions!r:.80}. "
-                "`env.unwrapped.to_action(c_rate)` makes one."
-            )
-        if not np.abs(array).max() <= _LARGEST_ACTION:  # also true of NaN
-            raise InputError("The action holds NaN or infinity. Give a number from -1 to 1.")
-        return self.task.limits.to_c_rate(array.reshape(-1, 1))
+        return self.task.limits.to_c_rate(action_array(actions, shape).reshape(-1, 1))
 
     def reset(self, lane: int, rng: np.random.Generator, initial_soc: float | None = None) -> None:
         plant = self.plant
@@ -86,7 +74,8 @@ class EpisodeBatch:
     def step(self, requested_c_rate: np.ndarray) -> np.ndarray:
         """Advance the running lanes, and return their rewards. A finished lane waits for its reset."""
         plant, scorer, limits = self.plant, self._scorer, self.task.limits
-        active = self.outcome == RUNNING if self.outcome.any() else None
+        # On arrays this small, `count_nonzero` takes a fifth of the time of `any`.
+        active = self.outcome == RUNNING if np.count_nonzero(self.outcome) else None
         c_rate = np.minimum(np.maximum(requested_c_rate, limits.min_c_rate), limits.max_c_rate)
         slew_c_rate = c_rate - plant.c_rate
         soc_before, time_before_s = plant.outputs[:, Output.SOC].copy(), plant.time_s.copy()
@@ -102,7 +91,7 @@ class EpisodeBatch:
 
         goal = self.task.target_soc - SOC_TOLERANCE
         reached, tripped, late = soc >= goal, plant.past_cut_off(), self._steps >= self._max_steps
-        if (reached | tripped | late | failed).any():
+        if np.count_nonzero(reached | tripped | late | failed):
             new = reached & np.isnan(self.charge_time_s)
             share = (goal - soc_before[new]) / (soc - soc_before)[new]
             self.charge_time_s[new] = time_before_s[new] + share * (plant.time_s - time_before_s)[new]

@@ -5,6 +5,9 @@ import numpy as np
 from bfc_gym.cell.signals import Output
 from bfc_gym.scenario import Scenario
 
+# The output behind each reading. The current is none, and is filled in afterwards.
+_SOURCES, _CURRENT = (Output.VOLTAGE_V, Output.TEMPERATURE_C, Output.SOC, 0, Output.ANODE_POTENTIAL_V), 3
+
 
 class SensorBank:
     """The sensors of a batch of cells. The current is the charger's own set-point, so it has no error."""
@@ -28,6 +31,7 @@ class SensorBank:
             channels.append((-3.0, 3.0, sensors.anode_potential_noise_v, 0.0, 0.0))
         self.low, self.high, self._noise, self._mean_bias, self._bias_spread = np.array(channels).T
         self._bias = np.zeros((count, len(channels)))
+        self._sources = np.array(_SOURCES[: len(channels)])
         self._noisy = bool(self._noise.any())
         self._rngs: dict[int, np.random.Generator] = {}
 
@@ -38,10 +42,9 @@ class SensorBank:
 
     def read(self, outputs: np.ndarray, c_rate: np.ndarray, lanes: np.ndarray) -> np.ndarray:
         """Fresh readings of `lanes`, as rows of an observation."""
-        readings = np.empty(self._bias.shape)
-        readings[:, :3], readings[:, 3] = outputs[:, :3], c_rate
-        readings[:, 4:] = outputs[:, Output.ANODE_POTENTIAL_V, None]
-        readings = (readings + self._bias)[lanes]
+        readings = outputs.take(self._sources, axis=1)
+        readings[:, _CURRENT] = c_rate
+        readings = (readings + self._bias).take(lanes, axis=0)
         if self._noisy:
             for row, lane in zip(readings, lanes.tolist(), strict=True):
                 row += self._noise * self._rngs[lane].standard_normal(len(row))

@@ -8,6 +8,7 @@ from typing import Literal, Self, get_args
 import numpy as np
 from pydantic import Field, model_validator
 
+from bfc_gym.errors import InputError
 from bfc_gym.settings import Celsius, Fraction, NonNegative, Number, Positive, Settings, Volts
 
 Flag = Literal[
@@ -21,6 +22,8 @@ SOC_TOLERANCE = 0.0005
 # The paper's cost takes SOC in percent and current in A/m², at 30 per C. Every cell is scored in these units.
 PERCENT = 100.0
 CURRENT_PER_C = 30.0
+
+_LARGEST_ACTION = np.finfo(np.float32).max
 
 
 class Limits(Settings):
@@ -64,6 +67,22 @@ class Limits(Settings):
         """The current nearest to `c_rate` that the current and slew limits allow."""
         step = min(max(c_rate - previous_c_rate, -self.max_slew_c_rate), self.max_slew_c_rate)
         return float(min(max(previous_c_rate + step, self.min_c_rate), self.max_c_rate))
+
+
+def action_array(action: object, shape: tuple[int, ...]) -> np.ndarray:
+    """`action` as an array, if it is finite numbers of that shape."""
+    try:
+        array = np.asarray(action)
+    except (ValueError, TypeError, RuntimeError):
+        array = np.array(None)
+    if array.shape != shape or array.dtype.kind not in "fiu":
+        raise InputError(
+            f"An action is an array of numbers of shape {shape}, not {action!r:.80}. "
+            "`env.unwrapped.to_action(c_rate)` makes one."
+        )
+    if not np.abs(array).max() <= _LARGEST_ACTION:  # also true of NaN
+        raise InputError("The action holds NaN or infinity. Give a number from -1 to 1.")
+    return array
 
 
 class Weights(Settings):

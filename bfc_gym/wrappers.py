@@ -10,7 +10,7 @@ from gymnasium.vector import VectorEnv, VectorWrapper
 from gymnasium.vector.utils import batch_space
 
 from bfc_gym.errors import InputError
-from bfc_gym.task import Limits
+from bfc_gym.task import Limits, action_array
 
 __all__ = ["DeltaAction", "ScaledObservation", "VectorDeltaAction", "VectorScaledObservation"]
 
@@ -145,12 +145,5 @@ def _scaled_space(space: Any, plain_space: Any, wrapper: Any) -> spaces.Box:
     return spaces.Box(low, high)
 
 
-def _absolute_action(c_rate: float | np.ndarray, action: Any, limits: Limits) -> Any:
-    """The environment's own action. A malformed one is passed on as it is, for the environment to refuse."""
-    try:
-        array = np.asarray(action)
-    except (ValueError, TypeError, RuntimeError):
-        return action
-    if array.shape != (*np.shape(c_rate), 1) or array.dtype.kind not in "fiu" or not np.isfinite(array).all():
-        return action
-    return limits.to_action(change_c_rate(c_rate, array, limits))
+def _absolute_action(c_rate: float | np.ndarray, action: Any, limits: Limits) -> np.ndarray:
+    return limits.to_action(change_c_rate(c_rate, action_array(action, (*np.shape(c_rate), 1)), limits))

@@ -10,7 +10,7 @@ from bfc_gym.dataset import Dataset
 from bfc_gym.env import BatteryChargeEnv
 from bfc_gym.errors import InputError
 from bfc_gym.excitation import collect_data
-from bfc_gym.task import Measurement, Task
+from bfc_gym.task import Measurement, Task, action_array
 from bfc_gym.wrappers import DeltaAction
 from controllers.adapters import as_controller, one_number
 from controllers.adaptive.design import Design
@@ -80,19 +80,11 @@ class SafetyFilterWrapper(gymnasium.Wrapper, RecordConstructorArgs):
         return observation, info
 
     def step(self, action: np.ndarray) -> tuple[Any, Any, bool, bool, dict[str, Any]]:
-        if not (self._started and is_action(action, (1,))):
+        if not self._started:
             return self.env.step(action)  # for the environment to refuse
         limits = self._task.limits
-        request = limits.to_c_rate(action).item()
+        request = limits.to_c_rate(action_array(action, (1,))).item()
         safe_action = limits.to_action(self._guard.nearest_safe(request).c_rate)
         observation, reward, terminated, truncated, info = self.env.step(safe_action)
         self._guard.observe(Measurement.from_observation(observation, info["time_s"]))
         return observation, reward, terminated, truncated, {**info, "requested_c_rate": request}
-
-
-def is_action(action: Any, shape: tuple[int, ...]) -> bool:
-    try:
-        array = np.asarray(action)
-    except (ValueError, TypeError, RuntimeError):
-        return False
-    return array.shape == shape and array.dtype.kind in "fiu" and bool(np.isfinite(array).all())

@@ -25,7 +25,7 @@ class FastEngine:
 
     def step(self, states: np.ndarray, inputs: np.ndarray, step_s: float, jumps: np.ndarray) -> Solved:
         stepped, outputs = self.try_step(states, inputs, step_s, jumps)
-        if not np.isfinite(outputs).all():
+        if np.count_nonzero(np.isfinite(outputs)) < outputs.size:
             hard, reference = ~np.isfinite(outputs).all(axis=1), get_engine(self._cell, "pybamm")
             stepped[hard], outputs[hard] = reference.step(states[hard], inputs[hard], step_s, jumps[hard])
         return stepped, outputs
