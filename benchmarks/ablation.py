@@ -20,7 +20,8 @@ WITHOUT: dict[str, dict[str, Any]] = {
     "the margin from recent errors": {"errors_of_margin": 0.0},
     "the margin from noise": {"noises_of_margin": 0.0},
     "the margin from misfit": {"misfits_of_margin": 0.0},
-    "the gradual approach": {"voltage_approach": 1.0, "temperature_approach": 1.0},
+    "the slower approach where it misfits": {"rough_v": 1e9},
+    "the gradual approach": {"voltage_approach": 1.0, "temperature_approach": 1.0, "least_approach": 1.0},
 }
 
 
@@ -47,9 +48,9 @@ def harder_cases() -> list[Scenario]:
         ),
         lgm50.replace(
             name="a saturating anode",
-            target_soc=0.9,
+            target_soc=0.85,
             cell={"source": "Ecker2015", "heat_transfer_w_m2k": 2},
-            limits={"max_c_rate": 1.8, "max_slew_c_rate": 0.5, "max_voltage_v": 4.15},
+            limits={"max_slew_c_rate": 0.1},
         ),
     ]
 

@@ -24,6 +24,7 @@ _CHARGES_AT_ONCE = 8
 _DITHER = 0.3
 # How far the feedback looks ahead on the temperature's slope.
 _THERMAL_LEAD_STEPS = 8
+_CLAMP_V, _CLAMP_TRIALS = 0.1, 12
 
 
 def collect_data(
@@ -144,4 +145,15 @@ class _Governor:
 
         wanted = self._level * (1 + _DITHER * dither)
         ceiling = plant.c_rate + room + 0.02 / self._volts_per_c[:, 0]
-        return np.clip(np.minimum(wanted, ceiling), 0.0, limits.max_c_rate)
+        return self._clamped(np.clip(np.minimum(wanted, ceiling), 0.0, limits.max_c_rate))
+
+    def _clamped(self, c_rate: np.ndarray) -> np.ndarray:
+        """A cycler's voltage clamp. It acts within a step, so a run survives a saturating electrode."""
+        for _ in range(_CLAMP_TRIALS):
+            voltage_v = self._plant.preview(c_rate).outputs[:, 0]
+            over = ~(voltage_v <= self._limits.max_voltage_v + _CLAMP_V) & (c_rate > 0)
+            if not over.any():
+                break
+            c_rate = np.where(over, 0.9 * c_rate, c_rate)
+            self._level = np.where(over, np.minimum(self._level, c_rate), self._level)
+        return c_rate

@@ -79,7 +79,7 @@ class Plant:
             self.states[lanes], inputs[lanes], step_s, self._jumps(inputs)[lanes]
         )
         unsolved = np.isnan(outputs[:, 0])
-        if unsolved.any():
+        if np.count_nonzero(unsolved):
             failed[lanes] = unsolved
             lanes, states, outputs = (
                 np.arange(len(failed))[lanes][~unsolved],
@@ -92,9 +92,9 @@ class Plant:
         self.time_s[lanes] += step_s
         return failed
 
-    def preview(self, c_rate: float) -> Plant:
+    def preview(self, c_rate: float | np.ndarray) -> Plant:
         """A copy that is one step on, with NaN outputs where that step is too hard to solve at once."""
-        ahead, inputs, step_s = copy.copy(self), self._inputs_for(np.array([c_rate])), self.scenario.step_s
+        ahead, inputs, step_s = copy.copy(self), self._inputs_for(c_rate), self.scenario.step_s
         ahead.states, ahead.outputs = self.engine.try_step(self.states, inputs, step_s, self._jumps(inputs))
         ahead.engine, ahead.inputs, ahead.time_s = self.engine, inputs, self.time_s + step_s
         return ahead
@@ -115,7 +115,7 @@ class Plant:
             | (temperature_c > limits.max_temperature_c + limits.cutoff_margin_k)
         )
 
-    def _inputs_for(self, c_rate: np.ndarray) -> np.ndarray:
+    def _inputs_for(self, c_rate: float | np.ndarray) -> np.ndarray:
         inputs, conditions = self.inputs.copy(), self.scenario.conditions
         inputs[:, Input.C_RATE] = c_rate
         if conditions.has_change:

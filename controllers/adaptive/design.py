@@ -28,5 +28,8 @@ class Design:
     #: One step may close only this share of the gap to a limit, which forgives a wrong gain.
     voltage_approach: float = 0.6
     temperature_approach: float = 0.4
+    #: That share is halved where the misfit is this large, down to `least_approach`.
+    rough_v: float = 0.002
+    least_approach: float = 0.05
     #: The share of the slew limit that a plan's ramp down counts on.
     braking: float = 0.8

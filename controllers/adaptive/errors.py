@@ -34,12 +34,16 @@ class RecentErrors:
                 self._surprises.append(np.abs(surprise))
         self._models.append(model)
 
+    def misfit(self) -> np.ndarray:
+        """How badly the latest model fits its own columns, for the outputs that can have cliffs."""
+        # A change of a noisy reading has twice its variance, and that part is no fault of the predictor.
+        variance = np.maximum(self._models[-1].misfit ** 2 - 2 * self._noise**2, 0)
+        return np.sqrt(variance) * _HAS_CLIFFS[: len(variance)]
+
     def margins(self) -> np.ndarray:
         """How far to keep each output from its limits."""
-        design, noise, outputs = self._design, self._noise, len(self._noise)
+        design, noise, outputs, misfit = self._design, self._noise, len(self._noise), self.misfit()
         recent = np.median(self._surprises, axis=0) if self._surprises else np.zeros(outputs)
-        # A change of a noisy reading has twice its variance, and that part is no fault of the predictor.
-        misfit = np.sqrt(np.maximum(self._models[-1].misfit ** 2 - 2 * noise**2, 0)) * _HAS_CLIFFS[:outputs]
         candidates = [
             design.errors_of_margin * recent,
             design.noises_of_margin * noise,

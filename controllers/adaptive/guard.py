@@ -87,6 +87,8 @@ class Guard:
         design, present, margins = self._design, self._past[-1, 1:], self._errors.margins()
         approach = np.full(len(present), design.voltage_approach)
         approach[signals.TEMPERATURE - 1] = design.temperature_approach
+        approach /= 1 + (self._errors.misfit() / design.rough_v) ** 2
+        approach = np.maximum(approach, design.least_approach)
         closed = 1 - (1 - approach) ** np.arange(1, self.predictor.horizon + 1)[:, None]
         rise = self._outputs(self._ramps(candidates)) - present
 

@@ -31,3 +31,16 @@ def test_a_dead_sensor_is_refused(data):
     controller.fit(load_scenario("paper").task(29.23), data("paper", 0))
     with pytest.raises(InputError, match="check the sensors"):
         controller.act(Measurement(0, float("nan"), 25, 0.1, 0))
+
+
+@pytest.mark.slow
+def test_it_keeps_away_from_a_cliff_that_trips_plain_feedback(charge, data):
+    scenario = load_scenario("lgm50").replace(
+        target_soc=0.85,
+        cell={"source": "Ecker2015", "heat_transfer_w_m2k": 2},
+        limits={"max_slew_c_rate": 0.1},
+    )
+    assert min(run.soc[-1] for run in data(scenario, 0).runs) > 0.83
+    assert max(run.voltage_v.max() for run in data(scenario, 0).runs) <= 4.3
+    assert "voltage_high" in charge("cc-ct-cv", scenario).broken
+    assert charge("adaptive-deepc", scenario).good
