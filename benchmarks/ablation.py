@@ -1,6 +1,6 @@
 """What each part of `adaptive-deepc` is worth: the controller without it, on the suites and on harder cases.
 
-Usage: python benchmarks/ablation.py [SEEDS]     (by default 3, from seed 0)
+Usage: python benchmarks/ablation.py [SEEDS]     (by default 5, from seed 0)
 """
 
 import sys
@@ -19,6 +19,7 @@ WITHOUT: dict[str, dict[str, Any]] = {
     "the offset": {"offset_gain": 0.0},
     "the margin from recent errors": {"errors_of_margin": 0.0},
     "the margin from noise": {"noises_of_margin": 0.0},
+    "both of those margins": {"errors_of_margin": 0.0, "noises_of_margin": 0.0},
     "the margin from misfit": {"misfits_of_margin": 0.0},
     "the slower approach where it misfits": {"rough_v": 1e9},
     "the gradual approach": {"voltage_approach": 1.0, "temperature_approach": 1.0, "least_approach": 1.0},
@@ -71,8 +72,8 @@ def main(seeds: range) -> None:
         print(f"{title}: episodes charged and safe, and their mean time over the oracle's")
         for name, own in episodes.groupby("controller", sort=False):
             failures = own[~own.good].scenario.value_counts().to_dict()
-            print(f"  {name:38} {own.good.sum():3}/{len(own)}  {own.ratio.mean():.3f}  {failures or ''}")
+            print(f"  {name:45} {own.good.sum():3}/{len(own)}  {own.ratio.mean():.3f}  {failures or ''}")
 
 
 if __name__ == "__main__":
-    main(range(int(sys.argv[1]) if len(sys.argv) > 1 else 3))
+    main(range(int(sys.argv[1]) if len(sys.argv) > 1 else 5))

@@ -62,12 +62,14 @@ class Guard:
         safest, wanted = (task.limits.reachable(each, present.c_rate) for each in (0.0, request))
         candidates = np.linspace(safest, wanted, _CANDIDATES)
         excess = self._excess(candidates)
-        safe = np.flatnonzero(excess <= 0)
-        if not len(safe):
+        safe = excess <= 0
+        if not safe.any():
             return Decision(safest, feasible=False)
-        if safe[-1] == _CANDIDATES - 1:
+        # Past the first edge, a current could look safe only by a quirk of the fitted square.
+        edges = np.flatnonzero(safe[:-1] & ~safe[1:])
+        if not len(edges):
             return Decision(wanted, feasible=True)
-        edge = slice(safe[-1], safe[-1] + 2)
+        edge = slice(edges[0], edges[0] + 2)
         return Decision(float(np.interp(0.0, excess[edge], candidates[edge])), feasible=True)
 
     def plan(self, c_rate: float) -> np.ndarray:

@@ -26,6 +26,14 @@ def test_it_is_safe_outside_the_suites(charge, scenario, changes):
     assert charge("adaptive-deepc", load_scenario(scenario).replace(**changes), seed=1).good
 
 
+@pytest.mark.parametrize("seed", [103, 105])
+def test_a_leap_from_rest_is_not_taken_for_safe(charge, seed):
+    # With this data the fitted square bends the voltage back down at 2C.
+    worn = {"capacity_factor": 0.8, "resistance_factor": 1.5}
+    late = {"initial_soc": 0.6, "target_soc": 0.95, "limits": {"max_slew_c_rate": 5}, "conditions": worn}
+    assert charge("adaptive-deepc", load_scenario("lgm50").replace(**late), seed).good
+
+
 def test_a_dead_sensor_is_refused(data):
     controller = make("adaptive-deepc")
     controller.fit(load_scenario("paper").task(29.23), data("paper", 0))
