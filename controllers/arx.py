@@ -1,10 +1,12 @@
 """MPC on an ARX model: the paper's model-based baseline."""
 
+from typing import Any
+
 import numpy as np
 
 from controllers.hankel import check_excitation, count_columns
 from controllers.linear_mpc import Behaviour, LinearMPC, forecaster
-from controllers.options import optional, whole_number
+from controllers.options import inherits_options, optional, whole_number
 from controllers.qp import Affine
 from controllers.regression import (
     VALIDATION_STEPS,
@@ -19,26 +21,16 @@ _ORDERS = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 45, 60)
 _LEAST_EXCITATION = 20
 
 
+@inherits_options
 class ArxMPC(LinearMPC):
     """Each output is linear in the present current, `order` past steps of all channels, and a constant.
 
     Without an `order`, the one with the least 10-step error on held-out runs is taken. See `LinearMPC` for
-    the other options, whose defaults are those of DeePC.
+    the other options.
     """
 
-    def __init__(
-        self,
-        order: int | None = None,
-        horizon: int = 70,
-        voltage_margin_v: float | None = None,
-        temperature_margin_k: float | None = None,
-        soc_overshoot: float = 0.02,
-        advisory_limits: bool = False,
-        solver: str = "daqp",
-    ) -> None:
-        super().__init__(
-            horizon, voltage_margin_v, temperature_margin_k, soc_overshoot, advisory_limits, solver
-        )
+    def __init__(self, order: int | None = None, **options: Any) -> None:
+        super().__init__(**options)
         self.order = optional(whole_number, "order", order, 1, 100)
 
     def _learn(self, runs: list[np.ndarray]) -> Behaviour:

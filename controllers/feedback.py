@@ -62,7 +62,7 @@ class VoltageLoop:
             return
         surprise_v = rise_v - self._volts_per_c * change - self._drift_v
         alarm_v = max(surprise_v, -surprise_v - 0.001)  # a slight shortfall is no cause to back off
-        self._doubt_v = max(0.5 * (alarm_v - 3 * self._noise_v), 0.3 * self._doubt_v)
+        self._doubt_v = max(0.5 * (alarm_v - NOISES_OF_MARGIN * self._noise_v), 0.3 * self._doubt_v)
         lesson = 0.5 * self._trust * surprise_v * bend / (bend**2 + _INFORMATIVE_C_RATE**2)
         learned = min(max(self._volts_per_c + lesson, 0.7 * self._volts_per_c), 2 * self._volts_per_c)
         learned = max(learned, 0.25 * self._first_volts_per_c)
@@ -90,9 +90,8 @@ class TemperatureLoop:
         self._slope_k += self._gain * (c_rate - self._c_rate)
         surprise_k = temperature_c - self._level_c - self._slope_k
         self._level_c += self._slope_k + self._trust * surprise_k
-        self._slope_k += (
-            self._trust**2 / (2 - self._trust) * surprise_k
-        )  # Benedict and Bordner's pair of gains
+        # Benedict and Bordner's gain for the slope, given that for the level.
+        self._slope_k += self._trust**2 / (2 - self._trust) * surprise_k
         self._c_rate = c_rate
 
         room_k = self._limit_c - self._level_c

@@ -50,12 +50,12 @@ class LinearMPC(PredictiveController):
 
     def __init__(
         self,
-        horizon: int,
-        voltage_margin_v: float | None,
-        temperature_margin_k: float | None,
-        soc_overshoot: float,
-        advisory_limits: bool,
-        solver: str,
+        horizon: int = 70,
+        voltage_margin_v: float | None = None,
+        temperature_margin_k: float | None = None,
+        soc_overshoot: float = 0.02,
+        advisory_limits: bool = False,
+        solver: str = "daqp",
     ) -> None:
         self.horizon = whole_number("horizon", horizon, 1, MAX_WINDOW_STEPS)
         self.voltage_margin_v = optional(number, "voltage_margin_v", voltage_margin_v, high=1)

@@ -42,8 +42,11 @@ def inherits_options(cls: _Class) -> _Class:
     constructor: Any = vars(cls)["__init__"]
     signature = inspect.signature(constructor)
     own = list(signature.parameters.values())[:-1]
+    base = inspect.signature(cls.__mro__[1]).parameters
     inherited = [
-        each.replace(kind=each.KEYWORD_ONLY) for each in inspect.signature(cls.__mro__[1]).parameters.values()
+        each.replace(kind=each.KEYWORD_ONLY)
+        for name, each in base.items()
+        if name not in signature.parameters
     ]
     constructor.__signature__ = signature.replace(parameters=own + inherited)
     return cls

@@ -1,15 +1,18 @@
 """Subspace predictive control (Favoreel, De Moor and Gevers, 1999)."""
 
+from typing import Any
+
 import numpy as np
 
 from controllers.hankel import check_excitation
 from controllers.linear_mpc import MAX_WINDOW_STEPS, Behaviour, LinearMPC
-from controllers.options import whole_number
+from controllers.options import inherits_options, whole_number
 from controllers.qp import Affine
 from controllers.regression import regress, window_factor
 from controllers.signals import CURRENT
 
 
+@inherits_options
 class SPC(LinearMPC):
     """Plans with the least-squares predictor of the whole horizon, from DeePC's Hankel matrices.
 
@@ -19,19 +22,8 @@ class SPC(LinearMPC):
     See `LinearMPC` for the options.
     """
 
-    def __init__(
-        self,
-        t_ini: int = 20,
-        horizon: int = 20,
-        voltage_margin_v: float | None = None,
-        temperature_margin_k: float | None = None,
-        soc_overshoot: float = 0.02,
-        advisory_limits: bool = False,
-        solver: str = "daqp",
-    ) -> None:
-        super().__init__(
-            horizon, voltage_margin_v, temperature_margin_k, soc_overshoot, advisory_limits, solver
-        )
+    def __init__(self, t_ini: int = 20, horizon: int = 20, **options: Any) -> None:
+        super().__init__(horizon, **options)
         self.t_ini = whole_number("t_ini", t_ini, 1, MAX_WINDOW_STEPS)
 
     def _learn(self, runs: list[np.ndarray]) -> Behaviour:

@@ -10,18 +10,21 @@ from choosing its outputs by a part of g that no input explains (Dörfler et al.
 which loses nothing: any other part only adds to ‖g‖².
 """
 
+from typing import Any
+
 import numpy as np
 from scipy import linalg
 
 from controllers import hankel
 from controllers.linear_mpc import MAX_WINDOW_STEPS, Behaviour, LinearMPC
-from controllers.options import number, optional, whole_number
+from controllers.options import inherits_options, number, optional, whole_number
 from controllers.qp import Affine, stack
 from controllers.signals import CURRENT
 
 PAPER_COLUMNS = 1791
 
 
+@inherits_options
 class DeePC(LinearMPC):
     """DeePC on a mosaic Hankel matrix of all the offline runs. See `LinearMPC` for the shared options.
 
@@ -35,22 +38,15 @@ class DeePC(LinearMPC):
     def __init__(
         self,
         t_ini: int = 60,
-        horizon: int = 70,
         columns: int | None = None,
         lambda_g: float = 1e5,
         lambda_projection: float = 1e7,
         lambda_voltage: float = 1e8,
         lambda_temperature: float = 1e7,
         lambda_soc: float = 1e6,
-        voltage_margin_v: float | None = None,
-        temperature_margin_k: float | None = None,
-        soc_overshoot: float = 0.02,
-        advisory_limits: bool = False,
-        solver: str = "daqp",
+        **options: Any,
     ) -> None:
-        super().__init__(
-            horizon, voltage_margin_v, temperature_margin_k, soc_overshoot, advisory_limits, solver
-        )
+        super().__init__(**options)
         self.t_ini = whole_number("t_ini", t_ini, 1, MAX_WINDOW_STEPS)
         self.columns = optional(whole_number, "columns", columns, 1, 10**9)
         self.lambda_g = number("lambda_g", lambda_g, above=True)
