@@ -26,7 +26,7 @@ def data(
     overwrite: Overwrite = False,
     **log_flags: Any,
 ) -> None:
-    """Show how a cycler log is read, plot it, and export it as a dataset."""
+    """Read a cycler log, plot it, and export it as a dataset."""
     from bfc_gym import InputError, collect_data, load_scenario
     from bfc_gym.logs.log import Log
     from bfc_gym.logs.resampling import resample

@@ -35,7 +35,7 @@ def fit(
     overwrite: Overwrite = False,
     **log_flags: Any,
 ) -> None:
-    """Fit a controller to a cell's own data, report how well it predicts, and save it."""
+    """Fit a controller to a cell's own data, test it, and save it."""
     from bfc_gym import load_scenario
     from controllers.fitted import Recipe, save_fitted
     from evaluation.lab import outputs
