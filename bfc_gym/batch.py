@@ -83,9 +83,8 @@ class EpisodeBatch:
         self._steps += 1
 
         soc = plant.outputs[:, Output.SOC]
-        self._excess = scorer.excess(plant.outputs, requested_c_rate, slew_c_rate, self._initial_soc)
-        self._stage_cost, self._cost = scorer.stage_cost(soc, slew_c_rate), scorer.cost(self._excess)
-        reward = scorer.reward(self._stage_cost, self._cost)
+        score = scorer.score(plant.outputs, requested_c_rate, slew_c_rate, self._initial_soc)
+        self._excess, self._stage_cost, self._cost, reward = score
         lanes = self._all_lanes if active is None else np.flatnonzero(active)
         self.observations[lanes] = self._sensors.read(plant.outputs, plant.c_rate, lanes)
 
@@ -116,7 +115,7 @@ class EpisodeBatch:
         held_wh = np.interp(plant.outputs[:, Output.SOC], SOC_GRID, self._energy_table_wh)
         stored_wh = (held_wh - self._initial_energy_wh) * plant.inputs[:, Input.CAPACITY_FACTOR]
         names = ("time_s", "c_rate", "stage_cost", "cost", "energy_stored_wh", *_OUTPUT_KEYS)
-        rows = np.array(
-            [plant.time_s, plant.c_rate, self._stage_cost, self._cost, stored_wh, *plant.outputs.T]
-        )
+        rows = np.empty((5 + plant.outputs.shape[1], self.count))
+        rows[0], rows[1], rows[2], rows[3] = plant.time_s, plant.c_rate, self._stage_cost, self._cost
+        rows[4], rows[5:] = stored_wh, plant.outputs.T
         return names[: len(rows)], rows, self._excess.T.copy()

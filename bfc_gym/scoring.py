@@ -1,24 +1,25 @@
 """The paper's limits and cost, as violation flags and a reward. Every array has one row per cell."""
 
+from typing import NamedTuple
+
 import numpy as np
 
-from bfc_gym.cell.signals import Output
+from bfc_gym.plant.jit import cached_jit
 from bfc_gym.task import CURRENT_PER_C, FLAGS, PERCENT, SOC_TOLERANCE, Task
 
 # The excess that counts as one unit of `cost`, where no limit gives a natural one.
 _UNIT_V, _UNIT_K, _UNIT_SOC = 0.02, 1.0, 0.01
 _LARGEST_SOC_EXCESS = 0.1
+_SOC = FLAGS.index("soc")
 
-_CURRENT, _SLEW, _SOC = (FLAGS.index(flag) for flag in ("current", "slew", "soc"))
-_WATCHED_OUTPUTS = {
-    "voltage_high": Output.VOLTAGE_V,
-    "voltage_low": Output.VOLTAGE_V,
-    "temperature_high": Output.TEMPERATURE_C,
-    "temperature_low": Output.TEMPERATURE_C,
-    "soc": Output.SOC,
-    "plating": Output.ANODE_POTENTIAL_V,
-}
-_OUTPUT_OF_FLAG = np.array([_WATCHED_OUTPUTS.get(flag, 0) for flag in FLAGS])
+
+class Score(NamedTuple):
+    #: How far each limit is passed, in its own unit and the order of `FLAGS`; 0 within its tolerance.
+    excess: np.ndarray
+    #: One term of the paper's cost: Q·(SOC − target)² + R·Δu².
+    stage_cost: np.ndarray
+    cost: np.ndarray
+    reward: np.ndarray
 
 
 class Scorer:
@@ -41,39 +42,58 @@ class Scorer:
             "soc": (-np.inf, highest_soc, SOC_TOLERANCE, _UNIT_SOC, _LARGEST_SOC_EXCESS),
             "plating": (-np.inf if floor_v is None else floor_v, np.inf, *voltage),
         }
-        table = np.array([rules[flag] for flag in FLAGS]).T.copy()
-        self._lowest, self._highest, self._tolerance, unit, self._largest = table
-        self._cost_per_excess = np.array([flag not in limits.advisory for flag in FLAGS]) / unit
-        worst_stage_cost = self.stage_cost(np.array(task.target_soc - 1), np.array(span))
-        self._worst_reward = self.reward(worst_stage_cost, self.cost(self._largest))
+        self._rules = np.array([(*rules[flag], flag not in limits.advisory) for flag in FLAGS])
+        weights = task.weights
+        q, r = weights.soc * PERCENT**2, weights.slew * CURRENT_PER_C**2
+        self._terms = np.array([task.target_soc, q, r, weights.reward_scale, weights.violation])
+        *_, unit, largest, binding = self._rules.T
+        worst_stage_cost, worst_cost = (
+            q * (1 - task.target_soc) ** 2 + r * span**2,
+            largest @ (binding / unit),
+        )
+        self._worst_reward = -weights.reward_scale * worst_stage_cost - weights.violation * worst_cost
 
-    def excess(
+    def score(
         self,
         outputs: np.ndarray,
         requested_c_rate: np.ndarray,
         slew_c_rate: np.ndarray,
         initial_soc: np.ndarray,
-    ) -> np.ndarray:
-        """How far each limit is passed, in its own unit and the order of `FLAGS`; 0 within its tolerance."""
-        values = outputs.take(_OUTPUT_OF_FLAG, axis=1)
-        values[:, _CURRENT], values[:, _SLEW] = requested_c_rate, slew_c_rate
-        short = self._lowest - values
-        short[:, _SOC] = initial_soc - values[:, _SOC]
-        past = np.maximum(values - self._highest, short)
-        return np.where(past > self._tolerance, past, 0.0)
-
-    def cost(self, excess: np.ndarray) -> np.ndarray:
-        return (np.minimum(excess, self._largest) * self._cost_per_excess).sum(axis=-1)
-
-    def stage_cost(self, soc: np.ndarray, slew_c_rate: np.ndarray) -> np.ndarray:
-        """One term of the paper's cost: Q·(SOC − target)² + R·Δu²."""
-        task = self._task
-        tracking = task.weights.soc * PERCENT**2 * (soc - task.target_soc) ** 2
-        return tracking + task.weights.slew * CURRENT_PER_C**2 * slew_c_rate**2
-
-    def reward(self, stage_cost: np.ndarray, cost: np.ndarray) -> np.ndarray:
-        return -self._task.weights.reward_scale * stage_cost - self._task.weights.violation * cost
+    ) -> Score:
+        count = len(outputs)
+        score = Score(np.empty((count, len(FLAGS))), np.empty(count), np.empty(count), np.empty(count))
+        _score(self._rules, self._terms, outputs, requested_c_rate, slew_c_rate, initial_soc, *score)
+        return score
 
     def forfeit(self, steps_left: np.ndarray) -> np.ndarray:
         """The reward for breaking off: the worst possible, for this step and each one that it cuts off."""
         return (steps_left + 1) * self._worst_reward * (self._task.weights.violation > 0)
+
+
+@cached_jit
+def _score(
+    rules: np.ndarray,
+    terms: np.ndarray,
+    outputs: np.ndarray,
+    requested_c_rate: np.ndarray,
+    slew_c_rate: np.ndarray,
+    initial_soc: np.ndarray,
+    excess: np.ndarray,
+    stage_cost: np.ndarray,
+    cost: np.ndarray,
+    reward: np.ndarray,
+) -> None:
+    """Compiled, because for one cell the same in NumPy takes half as long as the physics."""
+    target_soc, q, r, reward_scale, violation = terms
+    for lane in range(len(outputs)):
+        voltage_v, temperature_c, soc, anode_v = outputs[lane, :4]
+        asked, slew = requested_c_rate[lane], slew_c_rate[lane]
+        watched = (asked, slew, voltage_v, voltage_v, temperature_c, temperature_c, soc, anode_v)  # as FLAGS
+        cost[lane] = 0.0
+        for flag, value in enumerate(watched):
+            lowest, highest, tolerance, unit, largest, binding = rules[flag]
+            past = max(value - highest, (initial_soc[lane] if flag == _SOC else lowest) - value)
+            excess[lane, flag] = past if past > tolerance else 0.0
+            cost[lane] += min(excess[lane, flag], largest) * (binding / unit)
+        stage_cost[lane] = q * (soc - target_soc) ** 2 + r * slew**2
+        reward[lane] = -reward_scale * stage_cost[lane] - violation * cost[lane]
