@@ -14,6 +14,7 @@ from controllers.margins import default_margins
 from controllers.options import number, optional, whole_number
 from controllers.qp import SOLVERS, Affine, ParametricQP, stack, whiten
 from controllers.signals import ANODE, CURRENT, PAPER_UNITS, SOC, TEMPERATURE, VOLTAGE
+from controllers.threads import on_one_thread
 
 MAX_WINDOW_STEPS = 300
 
@@ -71,6 +72,7 @@ class LinearMPC(PredictiveController):
     def _learn(self, runs: list[np.ndarray]) -> Behaviour:
         """The behaviour of `runs`, which are in the paper's units."""
 
+    @on_one_thread
     def fit(self, task: Task, data: Dataset) -> None:
         runs = signals.signals_of(task, data)
         self._units = PAPER_UNITS[: runs[0].shape[1]]
@@ -110,6 +112,7 @@ class LinearMPC(PredictiveController):
         future = self._future(self._solution, self._theta)
         return signals.as_prediction(future.reshape(self.horizon, -1) / self._units)
 
+    @on_one_thread
     def forecast(self, past: Run, c_rate: np.ndarray) -> Prediction:
         fitted(self._task)
         plan, channels = signals.checked_plan(c_rate, self.horizon), len(self._units)
@@ -120,6 +123,7 @@ class LinearMPC(PredictiveController):
         future = self._forecaster @ np.concatenate([window.ravel(), [1.0], held])
         return signals.as_prediction(future.reshape(-1, channels)[: len(plan)] / self._units)
 
+    @on_one_thread
     def _take_on(self, task: Task) -> None:
         """Set the reference, and the bounds of each channel, in the paper's units."""
         lower, upper = signals.output_bounds(task, len(self._units), advisory=self.advisory_limits)

@@ -5,6 +5,7 @@ from scipy.signal import lfilter
 
 from bfc_gym.task import Task
 from controllers.signals import ANODE, CURRENT, SOC, TEMPERATURE, output_bounds
+from controllers.threads import on_one_thread
 
 _KNOTS = 16
 _MEMORIES_STEPS = np.geomspace(2, 1000, 14)
@@ -45,6 +46,7 @@ class OpenLoopModel:
         return np.column_stack([at_once, lagged])
 
 
+@on_one_thread
 def derive_stages(task: Task, runs: list[np.ndarray], ends: np.ndarray) -> list[float]:
     """For each stage in turn, the highest current that keeps the modelled heat and anode within limits."""
     lower, upper = output_bounds(task, runs[0].shape[1])

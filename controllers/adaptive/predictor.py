@@ -19,6 +19,7 @@ from bfc_gym.task import Limits
 from controllers import hankel
 from controllers.adaptive.design import Design
 from controllers.signals import CURRENT, SOC
+from controllers.threads import on_one_thread
 
 # The horizon is as long as a ramp down from the highest current, within these bounds.
 _SHORTEST_HORIZON, _LONGEST_HORIZON = 10, 30
@@ -47,6 +48,7 @@ class LocalModel:
 
 
 class LocalPredictor:
+    @on_one_thread
     def __init__(self, runs: list[np.ndarray], limits: Limits, design: Design) -> None:
         ramp_steps = math.ceil(limits.max_c_rate / limits.max_slew_c_rate)
         self.horizon = min(max(ramp_steps, _SHORTEST_HORIZON), _LONGEST_HORIZON)
@@ -77,6 +79,7 @@ class LocalPredictor:
         causal = np.arange(known.shape[1])[:, None] < self._state_size + len(self._powers) * steps_seen
         self._visible = causal | (not design.causal)
 
+    @on_one_thread
     def model_after(self, past: np.ndarray) -> LocalModel:
         """The model that holds after the `past_steps` rows of `past`."""
         known, changes = self._weighted_columns(past[-1])

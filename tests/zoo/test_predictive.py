@@ -5,6 +5,8 @@ import pickle
 
 import numpy as np
 import pytest
+from scipy import linalg
+from threadpoolctl import threadpool_info, threadpool_limits
 
 from bfc_gym import Dataset, InputError, Measurement, load_scenario
 from controllers import CvxpyDeePC, make
@@ -81,6 +83,25 @@ def test_an_infeasible_step_ramps_down_and_is_counted(data, name):
     assert (controller.fallback_steps, controller.prediction) == (1, None)
     controller.reset(TASK, 0)
     assert controller.fallback_steps == 0
+
+
+@pytest.mark.parametrize("name", ["spc", "adaptive-deepc"])
+def test_factorisations_use_one_thread_and_leave_the_users_setting(charge, name, monkeypatch):
+    def threads():
+        return {pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"}
+
+    def spy(*arguments, **keywords):
+        if not seen:
+            seen.append(threads())
+        return solve(*arguments, **keywords)
+
+    seen, solve = [], linalg.solve_triangular
+    monkeypatch.setattr(linalg, "solve_triangular", spy)
+    with threadpool_limits(2, "blas"):
+        before = threads()
+        charge(name, "paper-short")
+        assert threads() == before
+    assert seen == [{1}]
 
 
 @pytest.mark.parametrize("method", pca.METHODS)
