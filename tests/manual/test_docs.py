@@ -86,4 +86,4 @@ def test_every_built_in_controller_and_option_is_documented():
     for name, built_in in BUILT_IN.items():
         assert f"`{name}`" in page
         for option in inspect.signature(type(make(name))).parameters if built_in.default else ():
-            assert f"`{option}`" in page, name
+            assert re.search(f"`{option}[`=]", page), (name, option)
