@@ -9,7 +9,7 @@ from typing import Any
 
 import evaluation
 from bfc_gym import SUITES, Scenario, load_scenario
-from controllers.adaptive.controller import AdaptiveDeePC
+from controllers.predictive.adaptive.controller import AdaptiveDeePC
 
 WITHOUT: dict[str, dict[str, Any]] = {
     "nothing": {},

@@ -20,7 +20,7 @@ import bfc_gym
 from bfc_gym.cell.materials import find_equilibrium, materials_of
 from bfc_gym.cell.model import mesh_points, parameterised_model
 from bfc_gym.cell.quiet import pybamm
-from bfc_gym.cell.signals import ZERO_CELSIUS_K
+from bfc_gym.problem.signals import ZERO_CELSIUS_K
 
 LANES, ROUNDS = 64, 3
 CURRENT = "Current function [A]"

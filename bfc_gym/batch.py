@@ -8,13 +8,13 @@ import numpy as np
 from gymnasium import spaces
 
 from bfc_gym.cell.equilibrium import SOC_GRID
-from bfc_gym.cell.signals import Input, Output
-from bfc_gym.errors import InputError, match_name
 from bfc_gym.plant.plant import Plant
-from bfc_gym.scenario import Scenario
-from bfc_gym.scoring import Scorer
-from bfc_gym.sensors import SensorBank
-from bfc_gym.task import FLAGS, SOC_TOLERANCE, action_array
+from bfc_gym.problem.scenario import Scenario
+from bfc_gym.problem.scoring import Scorer
+from bfc_gym.problem.sensors import SensorBank
+from bfc_gym.problem.signals import Input, Output
+from bfc_gym.problem.task import FLAGS, SOC_TOLERANCE, action_array
+from bfc_gym.support.errors import InputError, match_name
 
 RUNNING, CHARGED, TIMEOUT, TRIPPED, SOLVER_FAILURE = range(5)
 OUTCOMES = (None, "charged", "timeout", "tripped", "solver_failure")

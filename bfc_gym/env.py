@@ -6,12 +6,12 @@ import gymnasium
 import numpy as np
 
 from bfc_gym.batch import CHARGED, OUTCOMES, RUNNING, EpisodeBatch
-from bfc_gym.errors import match_name
-from bfc_gym.files import StrPath
 from bfc_gym.plant.plant import Plant
-from bfc_gym.scenario import Scenario
-from bfc_gym.scenario_files import load_scenario
-from bfc_gym.task import FLAGS
+from bfc_gym.problem.scenario import Scenario
+from bfc_gym.problem.scenario_files import load_scenario
+from bfc_gym.problem.task import FLAGS
+from bfc_gym.support.errors import match_name
+from bfc_gym.support.files import StrPath
 
 if TYPE_CHECKING:
     from bfc_gym.rendering import Renderer

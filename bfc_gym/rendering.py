@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 
-from bfc_gym.task import Task
+from bfc_gym.problem.task import Task
 
 _SIZE = {"figsize": (8, 5), "dpi": 80}
 

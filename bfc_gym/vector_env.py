@@ -10,11 +10,11 @@ from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 
 from bfc_gym.batch import CHARGED, OUTCOMES, RUNNING, EpisodeBatch
-from bfc_gym.errors import InputError, match_name
-from bfc_gym.files import StrPath
-from bfc_gym.scenario import Scenario
-from bfc_gym.scenario_files import load_scenario
-from bfc_gym.task import FLAGS
+from bfc_gym.problem.scenario import Scenario
+from bfc_gym.problem.scenario_files import load_scenario
+from bfc_gym.problem.task import FLAGS
+from bfc_gym.support.errors import InputError, match_name
+from bfc_gym.support.files import StrPath
 
 MAX_ENVS = 65_536
 

@@ -9,8 +9,8 @@ from gymnasium.utils import RecordConstructorArgs
 from gymnasium.vector import VectorEnv, VectorWrapper
 from gymnasium.vector.utils import batch_space
 
-from bfc_gym.errors import InputError
-from bfc_gym.task import Limits, action_array
+from bfc_gym.problem.task import Limits, action_array
+from bfc_gym.support.errors import InputError
 
 __all__ = ["DeltaAction", "ScaledObservation", "VectorDeltaAction", "VectorScaledObservation"]
 

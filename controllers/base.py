@@ -6,9 +6,9 @@ from typing import TypeVar
 
 import numpy as np
 
-from bfc_gym.dataset import Dataset, Run
-from bfc_gym.errors import InputError
-from bfc_gym.task import Measurement, Task
+from bfc_gym.data.dataset import Dataset, Run
+from bfc_gym.problem.task import Measurement, Task
+from bfc_gym.support.errors import InputError
 
 _Part = TypeVar("_Part")
 

@@ -14,9 +14,9 @@ class BuiltIn:
     default: bool = True
 
 
-_CCCV = "controllers.cccv:CCCV"
-_DEEPC = "controllers.deepc.controller:DeePC"
-_ARX_MPC = "controllers.arx:ArxMPC"
+_CCCV = "controllers.feedback.cccv:CCCV"
+_DEEPC = "controllers.predictive.deepc:DeePC"
+_ARX_MPC = "controllers.predictive.arx:ArxMPC"
 
 _NO_MARGINS = {"voltage_margin_v": 0.0, "temperature_margin_k": 0.0, "soc_overshoot": 0.0}
 #: The paper's problem, literally: its size, its weights and all five of its constraints.
@@ -37,26 +37,30 @@ BUILT_IN: Mapping[str, BuiltIn] = {
     "cccv-1.5c": BuiltIn(_CCCV, "The paper's CC-CV at 1.5C and 4.15 V", {"c_rate": 1.5, "voltage_v": 4.15}),
     "cccv-2c": BuiltIn(_CCCV, "The paper's CC-CV at 2C and 4.15 V", {"c_rate": 2.0, "voltage_v": 4.15}),
     "cc-ct-cv": BuiltIn(
-        "controllers.cc_ct_cv:CcCtCv", "Constant current, temperature and voltage, by feedback"
+        "controllers.feedback.cc_ct_cv:CcCtCv", "Constant current, temperature and voltage, by feedback"
     ),
-    "mcc": BuiltIn("controllers.mcc:MCC", "Multi-stage constant current, given or derived from the data"),
+    "mcc": BuiltIn(
+        "controllers.feedback.mcc:MCC", "Multi-stage constant current, given or derived from the data"
+    ),
     "arx-mpc": BuiltIn(_ARX_MPC, "MPC on an ARX model, with the cost and margins of deepc"),
     "arx-mpc-paper": BuiltIn(_ARX_MPC, "The same with no margins, as in the paper", _NO_MARGINS),
-    "spc": BuiltIn("controllers.spc:SPC", "Subspace predictive control"),
+    "spc": BuiltIn("controllers.predictive.spc:SPC", "Subspace predictive control"),
     "deepc": BuiltIn(_DEEPC, "Regularised DeePC, with weights and margins that work"),
     "deepc-paper": BuiltIn(_DEEPC, "DeePC with the paper's own weights, and no margins", PAPER_DEEPC),
     "pca-deepc": BuiltIn(
-        "controllers.deepc.pca:PcaDeePC", "DeePC on its principal components", {"dense_steps": 10}
+        "controllers.predictive.pca:PcaDeePC", "DeePC on its principal components", {"dense_steps": 10}
     ),
     "adaptive-deepc": BuiltIn(
-        "controllers.adaptive.controller:AdaptiveDeePC",
+        "controllers.predictive.adaptive.controller:AdaptiveDeePC",
         "DeePC that follows the operating point and its own errors",
     ),
     "rl": BuiltIn(
         "controllers.rl.controller:RL", "A policy from bfc train; by default, PPO trained on paper"
     ),
     "fitted": BuiltIn(
-        "controllers.fitted:Fitted", "A controller from bfc fit: fitted,path=FILE", default=False
+        "controllers.plugins.fitted:Fitted", "A controller from bfc fit: fitted,path=FILE", default=False
     ),
-    "oracle": BuiltIn("controllers.oracle:Oracle", "Looks ahead on the true plant: the unranked reference"),
+    "oracle": BuiltIn(
+        "controllers.reference.oracle:Oracle", "Looks ahead on the true plant: the unranked reference"
+    ),
 }

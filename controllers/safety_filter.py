@@ -6,16 +6,16 @@ import gymnasium
 import numpy as np
 from gymnasium.utils import RecordConstructorArgs
 
-from bfc_gym.dataset import Dataset
+from bfc_gym.data.dataset import Dataset
+from bfc_gym.data.excitation import collect_data
 from bfc_gym.env import BatteryChargeEnv
-from bfc_gym.errors import InputError
-from bfc_gym.excitation import collect_data
-from bfc_gym.task import Measurement, Task, action_array
+from bfc_gym.problem.task import Measurement, Task, action_array
+from bfc_gym.support.errors import InputError
 from bfc_gym.wrappers import DeltaAction
-from controllers.adapters import as_controller, one_number
-from controllers.adaptive.design import Design
-from controllers.adaptive.guard import Guard
 from controllers.base import Controller, fitted
+from controllers.predictive.adaptive.design import Design
+from controllers.predictive.adaptive.guard import Guard
+from controllers.toolkit.adapters import as_controller, one_number
 
 _CHANGING_WRAPPERS = (gymnasium.ActionWrapper, gymnasium.ObservationWrapper, DeltaAction)
 

@@ -10,23 +10,24 @@ from typing import Any
 
 import pandas as pd
 
-from bfc_gym.errors import InputError
-from bfc_gym.files import StrPath
-from evaluation import defaults
-from evaluation.entries import Entry, examine, new_entry
-from evaluation.episodes import warm_up
-from evaluation.manifest import ControllerRecord, Manifest, ScenarioRecord
-from evaluation.pools import Pool, cluster_pool, local_pool
-from evaluation.progress import Progress
-from evaluation.provenance import describe_machine, package_versions, product_digest
-from evaluation.request import ORACLE, Request, new_request
-from evaluation.results import Results, assemble
-from evaluation.scheduling import run_episodes
-from evaluation.store import Destination
-from evaluation.table import Key
-from evaluation.text import count
-from evaluation.worker_process import Failure
-from evaluation.workers import Call
+from bfc_gym.support.errors import InputError
+from bfc_gym.support.files import StrPath
+from evaluation.report.views import write_views
+from evaluation.results.manifest import ControllerRecord, Manifest, ScenarioRecord
+from evaluation.results.results import Results, assemble
+from evaluation.results.store import Destination
+from evaluation.results.table import Key
+from evaluation.running.entries import Entry, examine, new_entry
+from evaluation.running.episodes import warm_up
+from evaluation.running.pools import Pool, cluster_pool, local_pool
+from evaluation.running.progress import Progress
+from evaluation.running.request import ORACLE, Request, new_request
+from evaluation.running.scheduling import run_episodes
+from evaluation.running.worker_process import Failure
+from evaluation.running.workers import Call
+from evaluation.support import defaults
+from evaluation.support.provenance import describe_machine, package_versions, product_digest
+from evaluation.support.text import count
 
 # A short time limit is meant for episodes, and should not refuse a controller with slow imports.
 _SHORTEST_LOADING_LIMIT_S = 60.0
@@ -120,6 +121,7 @@ def fulfil(request: Request, destination: Destination | None, show_progress: boo
         if store:
             progress.begin("Writing the report")
             store.finish(results)
+            write_views(store.folder, results)
         return dataclasses.replace(results, folder=store.folder if store else None)
 
 

@@ -7,8 +7,8 @@ from typing import Any
 import pydantic
 
 from bfc_gym.cell.expression import Expression, parse_expression
-from bfc_gym.cell.spec import Document, Model
-from bfc_gym.errors import InputError
+from bfc_gym.problem.cell_spec import Document, Model
+from bfc_gym.support.errors import InputError
 
 # PyBaMM's SPM asks for these and does not use them; an SPM file leaves them out.
 _UNUSED_BY_SPM = {"Porosity": 0.3, "Transport efficiency": 0.2}

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from typing import Any
 
 from bfc_gym.cell.quiet import pybamm
-from bfc_gym.errors import InputError
+from bfc_gym.support.errors import InputError
 
 MAX_CHARACTERS = 10_000
 

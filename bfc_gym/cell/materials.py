@@ -7,7 +7,7 @@ import numpy as np
 
 from bfc_gym.cell.equilibrium import SOC_GRID, Equilibrium
 from bfc_gym.cell.quiet import pybamm
-from bfc_gym.errors import InputError
+from bfc_gym.support.errors import InputError
 
 
 @dataclass(frozen=True)

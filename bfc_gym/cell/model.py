@@ -18,9 +18,9 @@ from bfc_gym.cell.parameters import (
     with_overrides,
 )
 from bfc_gym.cell.quiet import pybamm, silenced
-from bfc_gym.cell.signals import ZERO_CELSIUS_K, Input
-from bfc_gym.cell.spec import Cell
-from bfc_gym.errors import InputError
+from bfc_gym.problem.cell_spec import Cell
+from bfc_gym.problem.signals import ZERO_CELSIUS_K, Input
+from bfc_gym.support.errors import InputError
 
 _OPTIONS = {"thermal": "lumped", "heat of mixing": "false", "contact resistance": "true"}
 # This growth law follows the anode potential and the temperature, so it tells charges apart.

@@ -7,8 +7,8 @@ from typing import Any
 from bfc_gym.cell import paper
 from bfc_gym.cell.bpx_file import bpx_parameters
 from bfc_gym.cell.quiet import pybamm
-from bfc_gym.cell.spec import Cell
-from bfc_gym.errors import InputError, match_name
+from bfc_gym.problem.cell_spec import Cell
+from bfc_gym.support.errors import InputError, match_name
 
 HEAT_TRANSFER = "Total heat transfer coefficient [W.m-2.K-1]"
 CONTACT_RESISTANCE = "Contact resistance [Ohm]"

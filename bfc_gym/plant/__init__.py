@@ -1,1 +1,1 @@
-"""The engines that step a cell model through time, and the plant built on them."""
+"""True cells under a scenario's conditions."""

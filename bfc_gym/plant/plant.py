@@ -8,11 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from bfc_gym.cell.signals import Input, Output
-from bfc_gym.errors import InputError, match_name
-from bfc_gym.plant.engine import ENGINES, Engine, get_engine
-from bfc_gym.scenario import Scenario
-from bfc_gym.task import SOC_TOLERANCE
+from bfc_gym.plant.engine.choice import ENGINES, get_engine
+from bfc_gym.plant.engine.interface import Engine
+from bfc_gym.problem.scenario import Scenario
+from bfc_gym.problem.signals import Input, Output
+from bfc_gym.problem.task import SOC_TOLERANCE
+from bfc_gym.support.errors import InputError, match_name
 
 # A step that fails is tried again in this many pieces, to learn whether the cut-off came first.
 _PIECES = 16

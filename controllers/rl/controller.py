@@ -4,11 +4,11 @@ from pathlib import Path
 
 import numpy as np
 
-from bfc_gym.errors import InputError
-from bfc_gym.task import Measurement, Task
+from bfc_gym.problem.task import Measurement, Task
+from bfc_gym.support.errors import InputError
 from bfc_gym.wrappers import change_c_rate, scale_observation
 from controllers.base import Controller
-from controllers.feedback import settle
+from controllers.feedback.loops import settle
 from controllers.rl.network import Network
 from controllers.rl.policy import Policy
 

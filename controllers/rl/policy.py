@@ -7,10 +7,10 @@ from typing import Self
 
 from pydantic import Field
 
-from bfc_gym.archive import open_archive, save_archive
-from bfc_gym.errors import InputError
-from bfc_gym.files import StrPath
-from bfc_gym.settings import Settings
+from bfc_gym.support.archive import open_archive, save_archive
+from bfc_gym.support.errors import InputError
+from bfc_gym.support.files import StrPath
+from bfc_gym.support.settings import Settings
 from controllers.rl.network import Network
 
 FORMAT_VERSION = 1

@@ -1,1 +1,1 @@
-"""The self-contained `report.html`."""
+"""Text, plots and the page, from finished results."""

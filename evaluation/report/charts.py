@@ -11,9 +11,9 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, StrMethodFormatter
 
-from bfc_gym.task import Limits
-from evaluation.board_text import cells
-from evaluation.plots import Style, draw_panel, panels_for, render, tidy
+from bfc_gym.problem.task import Limits
+from evaluation.report.board_text import cells
+from evaluation.report.plots import Style, draw_panel, panels_for, render, tidy
 
 _SVG = {"svg.fonttype": "none", "svg.hashsalt": "bfc-gym", "font.size": 10.5}
 _LABEL_GAP_PT = 13

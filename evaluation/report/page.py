@@ -8,13 +8,13 @@ import jinja2
 import pandas as pd
 from markupsafe import Markup
 
-from bfc_gym.task import Limits
-from evaluation import board_text
-from evaluation.leaderboard import Leaderboard
-from evaluation.plots import styles_for
+from bfc_gym.problem.task import Limits
+from evaluation.ranking.leaderboard import Leaderboard
+from evaluation.report import board_text
 from evaluation.report.charts import trade_off_chart, trajectory_charts
-from evaluation.results import Results
-from evaluation.text import name_parts
+from evaluation.report.plots import styles_for
+from evaluation.results.results import Results
+from evaluation.support.text import name_parts
 
 MAX_PLOTTED_SCENARIOS = 24
 MAX_PLOTTED_CONTROLLERS = 40

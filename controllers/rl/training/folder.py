@@ -9,9 +9,9 @@ from pathlib import Path
 import numpy as np
 from filelock import FileLock, Timeout
 
-from bfc_gym.archive import open_archive, save_archive
-from bfc_gym.errors import InputError
-from bfc_gym.files import write_atomically
+from bfc_gym.support.archive import open_archive, save_archive
+from bfc_gym.support.errors import InputError
+from bfc_gym.support.files import write_atomically
 from controllers.rl.network import Network
 from controllers.rl.policy import POLICY_FILE, Policy
 from controllers.rl.training.curve import Round, curve_as_csv, curve_as_png

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Self
 
-from bfc_gym.scenario import Scenario
-from bfc_gym.scenario_files import SUITES, load_scenario
-from controllers.options import whole_number
+from bfc_gym.problem.scenario import Scenario
+from bfc_gym.problem.scenario_files import SUITES, load_scenario
 from controllers.rl.policy import Origin
+from controllers.toolkit.options import whole_number
 
 _MOST_STEPS, _HIGHEST_SEED = 10**10, 2**32 - 1
 

@@ -9,7 +9,7 @@ import torch
 from stable_baselines3 import PPO, SAC
 from stable_baselines3.common.logger import Logger
 
-from bfc_gym.scenario import Scenario
+from bfc_gym.problem.scenario import Scenario
 from controllers.rl.network import Network
 from controllers.rl.training.env import DISCOUNT, TrainingEnv
 

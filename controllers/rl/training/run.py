@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from bfc_gym.env import BatteryChargeEnv
-from bfc_gym.errors import InputError
+from bfc_gym.support.errors import InputError
 from controllers.rl.training.curve import Round, best_round
 from controllers.rl.training.folder import Folder, History
 from controllers.rl.training.job import Job

@@ -4,8 +4,8 @@ import math
 from dataclasses import dataclass
 
 from bfc_gym.env import BatteryChargeEnv
-from bfc_gym.scenario import Conditions, Scenario, Sensors
-from bfc_gym.task import Measurement
+from bfc_gym.problem.scenario import Conditions, Scenario, Sensors
+from bfc_gym.problem.task import Measurement
 from controllers.rl.controller import NetworkController
 from controllers.rl.network import Network
 

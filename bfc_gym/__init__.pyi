@@ -1,0 +1,21 @@
+from .data.dataset import Dataset, Run
+from .data.excitation import collect_data
+from .data.logs import read_log
+from .problem.scenario import Scenario
+from .problem.scenario_files import SUITES, load_scenario
+from .problem.task import Limits, Measurement, Task
+from .support.errors import InputError
+
+__all__ = [
+    "SUITES",
+    "Dataset",
+    "InputError",
+    "Limits",
+    "Measurement",
+    "Run",
+    "Scenario",
+    "Task",
+    "collect_data",
+    "load_scenario",
+    "read_log",
+]

@@ -1,0 +1,1 @@
+"""What controllers learn from: datasets, the simulated lab, and cyclers' logs."""

@@ -1,0 +1,1 @@
+"""From a table's cells to what they mean: units, time, the current's sign and SOC."""

@@ -1,0 +1,80 @@
+"""What a user can tell the reader, in place of its guesses."""
+
+import codecs
+from typing import Annotated, Any, Literal
+
+from pydantic import BeforeValidator, Field, ValidationInfo, field_validator
+
+from bfc_gym.data.logs.notation.vocabulary import QUANTITIES
+from bfc_gym.support.errors import unknown_name
+from bfc_gym.support.settings import Fraction, Positive, Settings
+
+_DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
+
+ColumnName = Annotated[str, BeforeValidator(str)]
+
+
+class LogOptions(Settings):
+    """The keywords of `read_log`. Each is also a flag of `bfc data` and `bfc fit`."""
+
+    capacity_ah: Positive | None = None
+    #: At the start of the log, or of each of its segments.
+    initial_soc: tuple[Fraction, ...] = ()
+    time_column: ColumnName | None = None
+    current_column: ColumnName | None = None
+    voltage_column: ColumnName | None = None
+    temperature_column: ColumnName | None = None
+    soc_column: ColumnName | None = None
+    time_unit: str | None = None
+    current_unit: str | None = None
+    voltage_unit: str | None = None
+    temperature_unit: str | None = None
+    soc_unit: str | None = None
+    positive: Literal["charge", "discharge"] | None = None
+    max_gap_s: Positive | None = None
+    header_line: int | None = Field(default=None, ge=0)
+    delimiter: str | None = None
+    decimal: Literal[".", ","] | None = None
+    encoding: str | None = None
+    sheet: ColumnName | None = None
+    day_first: bool | None = None
+
+    @field_validator("initial_soc", mode="before")
+    @classmethod
+    def _one_or_several(cls, value: Any) -> Any:
+        if value is None:
+            return ()
+        return (value,) if isinstance(value, str) or not hasattr(value, "__iter__") else value
+
+    @field_validator("time_unit", "current_unit", "voltage_unit", "temperature_unit", "soc_unit")
+    @classmethod
+    def _known_unit(cls, value: str | None, info: ValidationInfo) -> str | None:
+        if value is None:
+            return None
+        quantity = QUANTITIES[str(info.field_name).removesuffix("_unit")]
+        if (unit := quantity.unit_spelled(value)) is None:
+            raise unknown_name("unit", value, quantity.units)
+        return unit
+
+    @field_validator("delimiter")
+    @classmethod
+    def _one_character(cls, value: str | None) -> str | None:
+        value = value and _DELIMITER_NAMES.get(value.lower(), value)
+        if value is not None and (len(value) != 1 or not value.isascii() or value in '\r\n"\0'):
+            raise ValueError("give one character, or tab, space, comma or semicolon")
+        return value
+
+    @field_validator("encoding")
+    @classmethod
+    def _known_encoding(cls, value: str | None) -> str | None:
+        try:
+            "".encode(value or "utf-8")
+        except LookupError:
+            raise ValueError("give an encoding that Python knows, such as utf-8, cp1252 or gbk") from None
+        return value and codecs.lookup(value).name
+
+    def column(self, quantity: str) -> str | None:
+        return getattr(self, f"{quantity}_column", None)
+
+    def unit(self, quantity: str) -> str | None:
+        return getattr(self, f"{quantity}_unit", None)

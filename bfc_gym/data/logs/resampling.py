@@ -1,0 +1,102 @@
+"""From a log's samples to a dataset of control steps."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from bfc_gym.data.dataset import Dataset, Run
+from bfc_gym.data.logs.samples import NO_TEMPERATURE, Samples
+from bfc_gym.data.logs.steps import Steps
+from bfc_gym.support.errors import InputError
+
+DEFAULT_STEP_S = 10.0
+MAX_STEPS = 5_000_000
+# Temperature and SOC move slowly, and are often logged less often than the rest.
+_LONGEST_HOLE_S = 120.0
+
+
+def resample(log: Samples, step_s: float | None) -> tuple[Dataset, list[str]]:
+    """The dataset, and warnings about what resampling lost."""
+    step_s = (log.control_step_s or DEFAULT_STEP_S) if step_s is None else step_s
+    if log.temperature_c is None:
+        raise InputError(f"{log.path}: {NO_TEMPERATURE}")
+    if log.capacity_ah is None or log.soc is None:
+        absent = {"--capacity-ah": log.capacity_ah, "--initial-soc": log.soc}
+        flags = " and ".join(flag for flag, value in absent.items() if value is None)
+        raise InputError(f"{log.path}: A dataset holds C-rates and SOC. Give {flags}.")
+    logged_s = sum(log.time_s[part.stop - 1] - log.time_s[part.start] for part in log.segments)
+    if not 0 < step_s < math.inf or logged_s / step_s > MAX_STEPS:
+        raise InputError(
+            f"The step must be a positive time that gives at most {MAX_STEPS:,} steps, not {step_s:g} s."
+        )
+
+    tables, off_grid = [], []
+    for segment in log.segments:
+        time_s, samples = log.time_s[segment], np.arange(segment.start, segment.stop)
+        if log.control_step_s:  # the first row is a whole step too
+            time_s, samples = np.r_[time_s[0] - log.control_step_s, time_s], np.r_[segment.start, samples]
+        if time_s[-1] - time_s[0] >= step_s * (1 - 1e-9):
+            steps = Steps(time_s, log.current_a[samples], step_s)
+            tables.append(_table(log, samples, time_s, steps, step_s))
+            off_grid.append(steps.share_off_grid * len(steps.ends_s))
+    runs = [run for table in tables for run in _complete_stretches(table)]
+    if not runs:
+        raise InputError(
+            f"{log.path}: No segment holds a whole step of {step_s:g} s. Check --step-s and --time-unit."
+        )
+    dataset = Dataset(runs, step_s, log.capacity_ah)
+
+    warnings, total = [], sum(map(len, tables))
+    if lost := total - dataset.samples:
+        warnings.append(f"{lost:,} steps lack a temperature or an SOC, and were left out.")
+    if (interval_s := logged_s / max(len(log.time_s) - len(log.segments), 1)) > 1.5 * step_s:
+        warnings.append(
+            f"It has a sample every {interval_s:.3g} s on average, so most steps of {step_s:g} s are "
+            "interpolated. Log faster, or raise --step-s."
+        )
+    if sum(off_grid) > 0.25 * total:
+        warnings.append(
+            f"The current often changes inside the steps of {step_s:g} s. Each gets its mean current, which "
+            "blurs the voltage's response. A profile that changes once a step gives a better controller."
+        )
+    return dataset, warnings
+
+
+def _table(log: Samples, samples: np.ndarray, time_s: np.ndarray, steps: Steps, step_s: float) -> np.ndarray:
+    """The columns of a run, with NaN where a reading is missing."""
+    assert log.capacity_ah is not None and log.soc is not None and log.temperature_c is not None
+    gained = steps.charge_as() / (3600 * log.capacity_ah)
+    if "soc" in log.columns:
+        soc = _slow_reading(steps.ends_s, time_s, log.soc[samples])
+    else:
+        soc = log.soc[samples[0]] + gained[1:]
+    columns = [
+        np.diff(gained) * 3600 / step_s,
+        steps.under_mean_current(log.voltage_v[samples]),
+        _slow_reading(steps.ends_s, time_s, log.temperature_c[samples]),
+        soc,
+    ]
+    if log.anode_potential_v is not None:
+        columns.append(steps.under_mean_current(log.anode_potential_v[samples]))
+    return np.column_stack(columns)
+
+
+def _slow_reading(at_s: np.ndarray, time_s: np.ndarray, values: np.ndarray) -> np.ndarray:
+    known = ~np.isnan(values)
+    if known.all():
+        return np.interp(at_s, time_s, values)
+    if not known.any():
+        return np.full(len(at_s), np.nan)
+    known_s = np.r_[time_s[0], time_s[known], time_s[-1]]
+    after = np.clip(np.searchsorted(known_s, at_s), 1, len(known_s) - 1)
+    in_a_hole = (known_s[after] - known_s[after - 1] > _LONGEST_HOLE_S) & (known_s[after] > at_s)
+    return np.where(in_a_hole, np.nan, np.interp(at_s, time_s[known], values[known]))
+
+
+def _complete_stretches(table: np.ndarray) -> Iterator[Run]:
+    complete = np.isfinite(table).all(axis=1)
+    for start, stop in np.flatnonzero(np.diff(complete, prepend=False, append=False)).reshape(-1, 2):
+        yield Run(*table[start:stop].T)

@@ -1,5 +1,0 @@
-"""Cycler logs: from a file as it was exported to a `Dataset`."""
-
-from bfc_gym.logs.reader import read_log
-
-__all__ = ["read_log"]

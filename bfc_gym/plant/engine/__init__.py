@@ -1,0 +1,1 @@
+"""The numerics: two engines that step a cell model through time."""

@@ -1,0 +1,1 @@
+"""From PyBaMM's discretised model to the fast engine's program."""

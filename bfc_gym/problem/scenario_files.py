@@ -1,0 +1,103 @@
+"""Scenario files, the built-in scenarios, and the suites made of them."""
+
+import functools
+import tomllib
+from collections.abc import Mapping
+from difflib import get_close_matches
+from pathlib import Path
+from types import MappingProxyType
+from typing import Any
+
+from bfc_gym.problem.cell_spec import names_a_file
+from bfc_gym.problem.scenario import Scenario
+from bfc_gym.support.archive import check_format_version
+from bfc_gym.support.errors import InputError, match_name, unknown_name
+from bfc_gym.support.files import StrPath, read_text
+
+FORMAT_VERSION = 1
+MAX_BYTES = 1_000_000
+MAX_BASES = 20
+
+_PARTS = {
+    "paper": ("paper", "paper-short"),
+    "robustness": ("noisy", "hot", "aged", "spread", "cooling-loss"),
+    "cells": ("lgm50", "lgm50-plating", "high-power"),
+}
+SUITES: Mapping[str, tuple[str, ...]] = MappingProxyType({**_PARTS, "full": sum(_PARTS.values(), ())})
+
+
+def load_scenario(source: StrPath | Scenario) -> Scenario:
+    """The scenario that `source` names: a built-in one, a TOML file, or itself."""
+    if isinstance(source, Scenario):
+        return source
+    if not isinstance(source, str) and not hasattr(source, "__fspath__"):
+        raise InputError(f"A scenario is a name, a TOML file or a Scenario, not a {type(source).__name__}.")
+    return _resolve(source, Path(), derived=())
+
+
+def _resolve(source: StrPath, folder: Path, derived: tuple[Path, ...]) -> Scenario:
+    if isinstance(source, str) and source.strip().lower() in SUITES["full"]:
+        return _built_in(source.strip().lower())
+    path = folder / Path(source).expanduser()
+    if isinstance(source, str) and not (path.suffix or "/" in source or path.is_file()):
+        match_name("scenario", source, SUITES["full"])
+    return _from_file(path, derived)
+
+
+@functools.cache
+def _built_in(name: str) -> Scenario:
+    return _from_file(Path(__file__).with_name("scenarios") / f"{name}.toml")
+
+
+def _from_file(path: Path, derived: tuple[Path, ...] = ()) -> Scenario:
+    """`derived` are the files that have led here through `base`."""
+    if path.resolve() in derived or len(derived) > MAX_BASES:
+        raise InputError(f"`base` goes round in a circle, or over {MAX_BASES} files deep, at {path}.")
+    values = _read_toml(path)
+    check_format_version(_pop(values, "format_version", path, FORMAT_VERSION), FORMAT_VERSION, path)
+    base_name = _pop(values, "base", path)
+    if not isinstance(base_name, str | None):
+        raise InputError(f"{path}: `base` must be the name of a scenario or of a file, in quotes.")
+    try:
+        base = Scenario()
+        if base_name is not None:
+            base = _resolve(base_name.replace("\\", "/"), path.parent, (*derived, path.resolve()))
+        values = Scenario.spell_keys(values)
+        _anchor_cell_files(values.get("cell"), path.parent)
+        return base.replace(**{"name": path.stem, "version": 1, "description": "", **values})
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+
+
+def _read_toml(path: Path) -> dict[str, Any]:
+    # Text pasted from a web page brings spaces that look plain and are not.
+    text = read_text(path, MAX_BYTES).replace("\N{NO-BREAK SPACE}", " ")
+    try:
+        values = tomllib.loads(text)
+    except (ValueError, RecursionError) as error:
+        raise InputError(
+            f"{path} is not valid TOML: {error}. "
+            "Text needs straight quotes, a number a decimal point and no unit, and a path forward slashes."
+        ) from None
+    if not values:
+        raise InputError(f'{path} is empty. Write at least base = "paper".')
+    return values
+
+
+def _pop(values: dict[str, Any], name: str, path: Path, default: Any = None) -> Any:
+    """Take out a key that belongs to the file, and not to the scenario."""
+    keys = [key for key in values if key.lower() == name]
+    if len(keys) > 1:
+        raise InputError(f"{path}: The key {name!r} is given twice. Keep one.")
+    for key in values.keys() - keys:
+        if get_close_matches(key.lower(), [name], cutoff=0.75):
+            raise InputError(f"{path}: {unknown_name('key', key, [name, *Scenario.model_fields])}")
+    return values.pop(keys[0]) if keys else default
+
+
+def _anchor_cell_files(cell: object, folder: Path) -> None:
+    """A BPX file is named relative to the scenario file, wherever the program runs."""
+    if isinstance(cell, dict):
+        for key, source in cell.items():
+            if key.lower() == "source" and isinstance(source, str) and names_a_file(source):
+                cell[key] = str(folder / Path(source.replace("\\", "/")).expanduser())

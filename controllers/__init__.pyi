@@ -1,0 +1,17 @@
+from .base import Controller, Prediction, PredictiveController
+from .plugins.fitted import Fitted, save_fitted
+from .plugins.loading import make
+from .predictive.cvxpy_form import CvxpyDeePC
+from .safety_filter import SafetyFilter, SafetyFilterWrapper
+
+__all__ = [
+    "Controller",
+    "CvxpyDeePC",
+    "Fitted",
+    "Prediction",
+    "PredictiveController",
+    "SafetyFilter",
+    "SafetyFilterWrapper",
+    "make",
+    "save_fitted",
+]

@@ -1,3 +1,0 @@
-"""Data-enabled predictive control, after Zhang et al., "Data-Enabled Predictive Control for Fast Charging of
-Lithium-Ion Batteries with Constraint Handling".
-"""

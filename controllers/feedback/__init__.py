@@ -1,0 +1,1 @@
+"""Controllers made of plain feedback loops and schedules."""

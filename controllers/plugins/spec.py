@@ -1,0 +1,80 @@
+"""The grammar of a controller's name: `target,option=value,...`."""
+
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass
+from importlib.metadata import entry_points
+from os.path import isfile
+from pathlib import Path
+from typing import Literal
+
+from bfc_gym.support.errors import InputError, match_name
+from controllers.registry import BUILT_IN
+
+ENTRY_POINT_GROUP = "bfc_gym.controllers"
+MAX_NAME_LENGTH = 2000
+
+# Only a comma that starts an option splits the name, so lists and paths may hold commas.
+_OPTION_START = re.compile(r",(?=\s*[^\W\d][\w-]*\s*=)")
+_FILE = re.compile(r"(.+\.py)(?::([\w.]*))?", re.IGNORECASE)
+_MODULE = re.compile(r"(\w+(?:\.\w+)*):([\w.]+)")
+
+
+@dataclass(frozen=True)
+class Spec:
+    """A parsed name. The options are still text, because their types belong to the controller."""
+
+    kind: Literal["built-in", "file", "module"]
+    target: str
+    attribute: str
+    options: Mapping[str, str]
+    safety_filter: bool
+
+
+def installed_controllers() -> dict[str, str]:
+    """The `module:attribute` behind each entry point. None can take the name of a built-in controller."""
+    found = entry_points(group=ENTRY_POINT_GROUP)
+    return {point.name: f"{point.module}:{point.attr or ''}" for point in found if point.name not in BUILT_IN}
+
+
+def parse_spec(name: str) -> Spec:
+    """What `name` stands for. No controller's code is imported."""
+    if len(name) > MAX_NAME_LENGTH:
+        raise InputError(f"A controller's name has at most {MAX_NAME_LENGTH} characters. Shorten it.")
+    head, *pairs = [name] if isfile(name) else _OPTION_START.split(name.strip().rstrip(","))  # noqa: PTH113
+    head, options = head.strip(), _parse_options(pairs)
+    filtered = options.pop(next((key for key in options if key.lower() == "safety_filter"), ""), "false")
+    safety_filter = match_name("safety_filter value", filtered, ["true", "false"]) == "true"
+
+    if head.lower() in BUILT_IN:
+        return Spec("built-in", head.lower(), "", options, safety_filter)
+    if file := _FILE.fullmatch(head):
+        return Spec("file", str(Path(file[1]).expanduser().absolute()), file[2] or "", options, safety_filter)
+    if module := _MODULE.fullmatch(head):
+        return Spec("module", module[1], module[2], options, safety_filter)
+    installed = installed_controllers()
+    if head not in installed and isfile(Path(head).expanduser()):  # noqa: PTH113 - never raises
+        return Spec("built-in", "fitted", "", {"path": head, **options}, safety_filter)
+    if "," in head:
+        raise InputError(
+            f"Cannot read the controller {name!r}. Write options as in 'cccv,c_rate=1.5', "
+            "and name each controller on its own."
+        )
+    try:
+        target, _, attribute = installed[match_name("controller", head, [*BUILT_IN, *installed])].partition(
+            ":"
+        )
+    except InputError as error:
+        raise InputError(f"{error} Name your own as my.py:Mine or package.module:Mine.") from None
+    return Spec("module", target, attribute, options, safety_filter)
+
+
+def _parse_options(pairs: list[str]) -> dict[str, str]:
+    options: dict[str, str] = {}
+    for pair in pairs:
+        key, _, text = pair.partition("=")
+        key = key.strip().replace("-", "_")
+        if key in options:
+            raise InputError(f"The option {key!r} is given twice. Keep one.")
+        options[key] = text.strip()
+    return options

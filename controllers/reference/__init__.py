@@ -1,0 +1,1 @@
+"""The yardsticks, which see the true plant."""

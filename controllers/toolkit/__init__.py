@@ -1,0 +1,1 @@
+"""The parts that controllers of several kinds share."""

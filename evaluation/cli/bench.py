@@ -1,0 +1,78 @@
+"""`bfc bench`, and the parts that `bfc paper` shares with it."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Annotated
+
+import typer
+from typer import Option
+
+from evaluation.support import defaults
+
+Seeds = Annotated[str, Option(metavar="RANGE", help="Such as 3, 0-4 or 0-4,7.")]
+Jobs = Annotated[
+    int | None, Option("--jobs", "-j", metavar="N", help="Worker processes. By default, one for each core.")
+]
+Overwrite = Annotated[
+    bool, Option("--overwrite", help="Delete the results in --out that are no part of this run.")
+]
+
+
+def bench(
+    suite: Annotated[
+        list[str] | None,
+        Option(metavar="NAME", help="A suite of scenarios: paper, robustness, cells or full."),
+    ] = None,
+    scenario: Annotated[
+        list[str] | None,
+        Option("--scenario", "-s", metavar="S", help="A name or a TOML file; repeatable. By default, paper."),
+    ] = None,
+    controller: Annotated[
+        list[str] | None,
+        Option(
+            "--controller",
+            "-c",
+            metavar="C",
+            help="Such as deepc, cccv,c_rate=1.5 or my.py:Mine; repeatable. By default, the built-in ones.",
+        ),
+    ] = None,
+    seeds: Seeds = defaults.SEEDS,
+    jobs: Jobs = None,
+    scheduler: Annotated[
+        str | None, Option(metavar="ADDRESS", help="Run the episodes on this Dask scheduler.")
+    ] = None,
+    time_limit: Annotated[
+        float, Option(metavar="SECONDS", help="Stop an episode after this long, and record it as an error.")
+    ] = defaults.TIME_LIMIT_S,
+    out: Annotated[
+        Path | None, Option(metavar="DIR", help="The folder for the results. By default, results/run-N.")
+    ] = None,
+    overwrite: Overwrite = False,
+) -> None:
+    """Run controllers on scenarios, and rank them.
+
+    If a run is stopped, the same command resumes it.
+    """
+    from bfc_gym.problem.scenario_files import SUITES
+    from bfc_gym.support.errors import match_name
+    from evaluation.benchmark import fulfil
+    from evaluation.cli.report import destination_for, show
+    from evaluation.running.request import new_request
+
+    in_suites = [name for each in suite or () for name in SUITES[match_name("suite", each, SUITES)]]
+    scenarios = [*in_suites, *(scenario or ())] or [defaults.SCENARIO]
+    request = new_request(controller or None, scenarios, seeds, jobs, scheduler, time_limit)
+    with resumable():
+        results = fulfil(request, destination_for(out, overwrite, series="run"), show_progress=True)
+    assert results.folder is not None
+    show(results, results.folder)
+
+
+@contextmanager
+def resumable() -> Iterator[None]:
+    try:
+        yield
+    except KeyboardInterrupt:
+        typer.echo("Stopped. The finished episodes are kept, and the same command resumes the run.", err=True)
+        raise typer.Exit(130) from None

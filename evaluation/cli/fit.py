@@ -1,0 +1,92 @@
+"""`bfc fit`: check a cell's data against a task, and store a controller that is fitted to it."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from evaluation.cli.log_flags import AsJson, NoPlot, Overwrite, with_log_flags
+
+
+@with_log_flags
+def fit(
+    files: Annotated[
+        list[Path], typer.Argument(help="Logs, exported CSV files or saved datasets of one cell.")
+    ],
+    out: Annotated[Path, typer.Option(help="The file for the fitted controller.")],
+    controller: Annotated[
+        str, typer.Option(help="A built-in one, with options: deepc,horizon=30.")
+    ] = "deepc",
+    scenario: Annotated[str | None, typer.Option(help="Take the task from it, not from the data.")] = None,
+    step_s: Annotated[float | None, typer.Option(help="The control step.")] = None,
+    start_soc: Annotated[float | None, typer.Option(help="The SOC at which a charge starts.")] = None,
+    target_soc: Annotated[float | None, typer.Option(help="The SOC at which it ends.")] = None,
+    max_c_rate: Annotated[float | None, typer.Option(help="The highest current.")] = None,
+    max_slew_c_rate: Annotated[
+        float | None, typer.Option(help="The largest change of current in a step.")
+    ] = None,
+    min_voltage_v: Annotated[float | None, typer.Option(help="The lowest voltage.")] = None,
+    max_voltage_v: Annotated[float | None, typer.Option(help="The highest voltage.")] = None,
+    min_temperature_c: Annotated[float | None, typer.Option(help="The lowest temperature.")] = None,
+    max_temperature_c: Annotated[float | None, typer.Option(help="The highest temperature.")] = None,
+    plot: Annotated[Path | None, typer.Option(help="The plot's file.", show_default="OUT.png")] = None,
+    no_plot: NoPlot = False,
+    as_json: AsJson = False,
+    overwrite: Overwrite = False,
+    **log_flags: Any,
+) -> None:
+    """Fit a controller to a cell's own data, test it, and save it."""
+    from bfc_gym import load_scenario
+    from controllers.plugins.fitted import Recipe, save_fitted
+    from evaluation.studies.lab import outputs
+    from evaluation.studies.lab.coverage import check_coverage
+    from evaluation.studies.lab.fitting import describe_fit, try_on_held_out
+    from evaluation.studies.lab.inputs import combine, open_inputs
+    from evaluation.studies.lab.summaries import summarise_dataset
+    from evaluation.studies.lab.tasks import choose_task
+
+    outputs.check_suffix(plot, ".png")
+    outputs.check_outputs([out, plot], files, overwrite=overwrite)
+    recipe = Recipe.named(controller)
+    chosen = None if scenario is None else load_scenario(scenario)
+    if chosen and step_s is None:
+        step_s = chosen.step_s
+    dataset, warnings = combine(files, open_inputs(files, log_flags), step_s)
+
+    flags = {
+        "initial_soc": start_soc,
+        "target_soc": target_soc,
+        "max_c_rate": max_c_rate,
+        "max_slew_c_rate": max_slew_c_rate,
+        "min_voltage_v": min_voltage_v,
+        "max_voltage_v": max_voltage_v,
+        "min_temperature_c": min_temperature_c,
+        "max_temperature_c": max_temperature_c,
+    }
+    task, sources = choose_task(dataset, chosen, flags)
+    if any(source in ("data", "default") and name.startswith("max") for name, source in sources.items()):
+        warnings.append(
+            "A limit from the data or the default is not the cell's own. Set it from the datasheet."
+        )
+    warnings += check_coverage(dataset, task)
+    held_out = try_on_held_out(recipe, task, dataset, warnings)
+    save_fitted(out, controller, task, dataset)
+
+    written = {"controller": str(out)}
+    if held_out and not no_plot:
+        from evaluation.studies.lab.plots import plot_held_out
+
+        png = plot_held_out(held_out, f"{controller} on held-out data")
+        if path := outputs.save_plot(png, plot, Path(f"{out}.png").expanduser(), warnings):
+            written["plot"] = path
+    report = {
+        "controller": controller,
+        "options": dict(recipe.options),
+        "dataset": summarise_dataset(dataset),
+        "task": task.model_dump(mode="json"),
+        "task_sources": sources,
+        "held_out": held_out and {"steps": held_out.steps_held_out, "errors": held_out.errors()},
+        "warnings": warnings,
+        "written": written,
+    }
+    outputs.show(report, describe_fit(report), as_json=as_json)

@@ -1,0 +1,65 @@
+"""`bfc train`."""
+
+import shlex
+from pathlib import Path
+from typing import Annotated
+
+import typer
+from typer import Option
+
+from evaluation.support import defaults
+
+DEFAULT_STEPS = {"ppo": 500_000, "sac": 50_000}
+_SHOWN_STEPS = ", ".join(f"{steps} for {algorithm}" for algorithm, steps in DEFAULT_STEPS.items())
+
+
+def train(
+    out: Annotated[
+        Path, Option(metavar="DIR", help="The folder for the policy, its checkpoint and its learning curve.")
+    ],
+    algo: Annotated[str, Option(metavar="NAME", help="ppo or sac.")] = "ppo",
+    scenario: Annotated[
+        str, Option("--scenario", "-s", metavar="S", help="A name or a TOML file.")
+    ] = defaults.SCENARIO,
+    steps: Annotated[
+        int | None, Option(metavar="N", help="Steps to learn from.", show_default=_SHOWN_STEPS)
+    ] = None,
+    seed: Annotated[int, Option(metavar="K", help="The seed of the whole training.")] = 0,
+) -> None:
+    """Train a reinforcement-learning policy.
+
+    It needs the rl extra. If a training is stopped, the same command resumes it. More --steps extend a
+    finished one.
+    """
+    from bfc_gym.support.errors import match_name
+    from controllers.rl.training.curve import best_round
+    from controllers.rl.training.folder import CURVE_PLOT
+    from controllers.rl.training.job import Job
+    from controllers.rl.training.run import train_rounds
+    from evaluation.support.text import printable
+
+    algorithm, folder = match_name("algorithm", algo, DEFAULT_STEPS), out.expanduser()
+    job = Job.from_flags(algorithm, scenario, DEFAULT_STEPS[algorithm] if steps is None else steps, seed)
+    try:
+        rounds = train_rounds(job, folder)
+        curve = next(rounds)
+        subject = f"{job.algorithm.upper()} on {printable(job.scenario_label)}, for {job.steps:,} steps"
+        typer.echo(f"Training {subject}" + (f": {curve[-1].steps:,} are done." if curve else "."), err=True)
+        for curve in rounds:
+            last = curve[-1]
+            clock = f"{last.wall_s // 60:.0f}:{last.wall_s % 60 // 1:02.0f}"
+            share = min(last.steps / job.steps, 1)
+            typer.echo(f"{share:4.0%} {last.steps:>11,} steps {clock:>6}  {last.trial.describe()}", err=True)
+    except KeyboardInterrupt:
+        typer.echo(
+            "Stopped. The finished rounds are kept, and the same command resumes the training.", err=True
+        )
+        raise typer.Exit(130) from None
+
+    best, last = best_round(curve), curve[-1]
+    typer.echo(f"Kept the policy of step {best.steps:,}: {best.trial.describe()}.")
+    if best.trial.safe_and_charged < 1:
+        typer.echo("No round charged within the limits in every trial. Try more --steps.")
+    typer.echo(f"Used {last.samples:,} samples, {last.cpu_s:.0f} s of CPU and {last.wall_s:.0f} s in all.")
+    typer.echo(f"Learning curve: {folder / CURVE_PLOT}")
+    typer.echo(f"Score it: {shlex.join(['bfc', 'bench', '-s', scenario, '-c', f'rl,path={folder}'])}")

@@ -1,0 +1,1 @@
+"""From trajectories to figures, and from figures to ranks."""

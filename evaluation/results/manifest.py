@@ -1,0 +1,98 @@
+"""`run.json`: what was run, and with what."""
+
+import json
+from itertools import product
+from pathlib import Path
+from typing import Any
+
+from pydantic import BaseModel, ValidationError
+
+from bfc_gym.problem.task import Limits
+from bfc_gym.support.archive import check_format_version
+from bfc_gym.support.errors import InputError
+from evaluation.results.table import Key, read_stored_text
+from evaluation.support.provenance import digest
+
+FORMAT_VERSION = 1
+MAX_BYTES = 50_000_000
+MAX_PLANNED = 5_000_000
+
+
+class ScenarioRecord(BaseModel):
+    version: int
+    fingerprint: str
+    settings: dict[str, Any]
+
+    @property
+    def limits(self) -> Limits:
+        stored = dict(self.settings["limits"])
+        return Limits(**{name: stored[name] for name in Limits.model_fields if name in stored})
+
+
+class ControllerRecord(BaseModel):
+    #: Covers the controller's options, code and files, and bfc-gym itself.
+    digest: str
+    is_reference: bool
+    options: dict[str, Any]
+
+
+class Setup(BaseModel):
+    packages: dict[str, str]
+    product_digest: str
+    machine: str
+    time_limit_s: float
+
+
+class Manifest(Setup):
+    format_version: int = FORMAT_VERSION
+    #: The number of rows in `episodes.csv`; None until the run has finished.
+    episodes: int | None = None
+    seeds: list[int]
+    scenarios: dict[str, ScenarioRecord]
+    controllers: dict[str, ControllerRecord]
+    #: The name under which the oracle ran. It is among `controllers` only if it was asked for.
+    oracle: str
+    oracle_digest: str
+    #: The setups of further runs that were merged into this one.
+    merged: list[Setup] = []
+    warnings: list[str] = []
+
+    def setup(self) -> Setup:
+        return Setup(**{name: getattr(self, name) for name in Setup.model_fields})
+
+    def planned(self, with_oracle: bool = False) -> list[Key]:
+        names = dict.fromkeys([*self.controllers, self.oracle] if with_oracle else self.controllers)
+        return list(product(self.scenarios, names, self.seeds))
+
+    def stamp(self, key: Key) -> str:
+        """Equal for two episodes just when one may stand in for the other."""
+        scenario, controller, seed = key
+        made_of = (
+            self.controllers[controller].digest if controller in self.controllers else self.oracle_digest
+        )
+        return digest(self.scenarios[scenario].fingerprint, made_of, seed)
+
+
+def read_manifest(file: Path) -> Manifest:
+    damaged = f"{file} is damaged, or is not from bfc-gym"
+    remedy = "Restore it, or run the benchmark again."
+    text = read_stored_text(file, MAX_BYTES)
+    try:
+        values = json.loads(text)
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"{damaged}: {error}. {remedy}") from None
+    if not isinstance(values, dict):
+        raise InputError(f"{damaged}. {remedy}")
+    check_format_version(values.get("format_version"), FORMAT_VERSION, file)
+    try:
+        manifest = Manifest.model_validate(values)
+        for scenario in manifest.scenarios.values():
+            _ = scenario.limits
+    except ValidationError as error:
+        first = error.errors()[0]
+        raise InputError(f"{damaged}: {'.'.join(map(str, first['loc']))}: {first['msg']}. {remedy}") from None
+    except (KeyError, TypeError, ValueError):
+        raise InputError(f"{damaged}: a scenario's limits cannot be read. {remedy}") from None
+    if len(manifest.scenarios) * len(manifest.controllers) * len(manifest.seeds) > MAX_PLANNED:
+        raise InputError(f"{damaged}: it plans over {MAX_PLANNED:,} episodes. {remedy}")
+    return manifest

@@ -1,0 +1,122 @@
+"""The columns of `episodes.csv`, and how it is written and read."""
+
+import csv
+import io
+import math
+import re
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from bfc_gym.support.errors import InputError, match_name
+from bfc_gym.support.files import detect_encoding, read_text
+from evaluation.ranking.metrics import LIMITS
+from evaluation.support.text import from_cell, printable, to_cell
+
+MAX_BYTES = 200_000_000
+OUTCOMES = ("charged", "timeout", "tripped", "solver_failure", "error")
+
+#: Names one episode: its scenario, controller and seed.
+Key = tuple[str, str, int]
+
+_FIGURES = (
+    *("charge_time_s", "oracle_time_s", "stage_cost", "final_soc", "max_voltage_v", "max_temperature_c"),
+    *("min_anode_potential_v", "plating_margin_v", "energy_efficiency", "sei_loss_ah", "violation_time_s"),
+    *(name for limit in LIMITS for name in (limit.time_column, limit.integral_column, limit.peak_column)),
+)
+COLUMNS: Mapping[str, type] = {
+    **{"scenario": str, "controller": str, "seed": int, "outcome": str, "safe": bool, "broken_limits": str},
+    **dict.fromkeys(_FIGURES, float),
+    **{"fallback_steps": int, "fit_s": float, "act_ms_median": float, "act_ms_p99": float},
+    **{"samples": int, "note": str, "error": str},
+}
+_BLANK = {str: "", int: 0, bool: False, float: math.nan}
+_TRUTH = {"true": True, "false": False, "1": True, "0": False}
+
+
+def to_frame(rows: Iterable[Mapping[str, Any]]) -> pd.DataFrame:
+    filled = [[row.get(name, _BLANK[kind]) for name, kind in COLUMNS.items()] for row in rows]
+    return pd.DataFrame(filled, columns=list(COLUMNS)).astype(dict(COLUMNS))
+
+
+def keys_of(episodes: pd.DataFrame) -> list[Key]:
+    return list(zip(*(episodes[name].tolist() for name in ("scenario", "controller", "seed")), strict=True))
+
+
+def to_csv(frame: pd.DataFrame) -> str:
+    texts = {name: frame[name].map(to_cell) for name in frame if pd.api.types.is_string_dtype(frame[name])}
+    return frame.assign(**texts).to_csv(index=False, lineterminator="\n")
+
+
+def read_stored_text(file: Path, max_bytes: int) -> str:
+    """A file of a results folder, in any form of Unicode."""
+    text = read_text(file, max_bytes)
+    if detect_encoding(file.read_bytes()) == "cp1252":  # or any other code page: they look alike
+        raise InputError(
+            f"{file} has been saved in a legacy code page, so its names and notes would be misread. "
+            "Save it as UTF-8, or restore it."
+        )
+    return text
+
+
+def read_episodes(file: Path) -> pd.DataFrame:
+    """Read the table, also after a spreadsheet has saved it. Columns that we do not know are dropped."""
+    text = read_stored_text(file, MAX_BYTES)
+    start = re.search(r"(?im)^(?=.*\bscenario\b)(?=.*\bcontroller\b)(?=.*\bseed\b).*$", text[:100_000])
+    if not start:
+        raise InputError(f"{file} has no header with scenario, controller and seed. Restore it.")
+    delimiter = max(",;\t|", key=start[0].count)
+    reader = csv.reader(io.StringIO(text[start.start() :]), delimiter=delimiter, skipinitialspace=True)
+    lines_above = text.count("\n", 0, start.start())
+    rows = []
+    try:
+        header = [name.strip().lower() for name in next(reader)]
+        if wrong := [name for name in COLUMNS if header.count(name) != 1]:
+            raise InputError(f"it needs exactly one column named {wrong[0]}")
+        while not header[-1]:
+            header.pop()
+        for cells in reader:
+            if not "".join(cells).strip():
+                continue
+            if len(cells) < len(header) or "".join(cells[len(header) :]).strip():
+                raise InputError(f"it has {len(cells)} cells, and the header has {len(header)}")
+            rows.append(_parse_row(dict(zip(header, cells, strict=False)), decimal_comma=delimiter != ","))
+    except (InputError, csv.Error) as error:
+        place = f"{file} is damaged at line {lines_above + reader.line_num}"
+        raise InputError(
+            f"{place}: {str(error).rstrip('.')}. Restore it, or run the benchmark again."
+        ) from None
+    return to_frame(rows)
+
+
+def _parse_row(cells: Mapping[str, str], decimal_comma: bool) -> dict[str, Any]:
+    row = {}
+    for name, kind in COLUMNS.items():
+        try:
+            row[name] = _parse_cell(cells[name].strip(), kind, decimal_comma)
+        except (ValueError, KeyError):
+            expected = {bool: "True or False", int: "a whole number", float: "a plain number"}[kind]
+            raise InputError(f"{name} is {cells[name]!r:.40}, not {expected}") from None
+    row["outcome"] = match_name("outcome", row["outcome"], OUTCOMES)
+    if row["outcome"] == "charged" and not row["charge_time_s"] > 0:
+        raise InputError("a charged episode needs a positive charge_time_s")
+    if row["oracle_time_s"] <= 0:
+        raise InputError("oracle_time_s must be positive or blank")
+    if row["safe"] and row["broken_limits"]:
+        raise InputError("the episode is marked safe, but has broken_limits")
+    return row
+
+
+def _parse_cell(cell: str, kind: type, decimal_comma: bool) -> Any:
+    if kind is str:
+        return printable(from_cell(cell))
+    if kind is bool:
+        return _TRUTH[cell.lower()]
+    if kind is float and cell.lower() in ("", "na", "n/a", "#n/a", "null"):
+        return math.nan
+    number = float(cell.replace(",", ".") if decimal_comma else cell)
+    if math.isinf(number) or (kind is int and not (number.is_integer() and abs(number) < 2**63)):
+        raise ValueError(cell)
+    return kind(number)

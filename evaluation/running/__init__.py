@@ -1,0 +1,1 @@
+"""A request becomes episodes: entries, workers, pools and Dask."""

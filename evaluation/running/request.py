@@ -1,0 +1,141 @@
+"""What a caller asks to have run, checked and named before any work starts."""
+
+import inspect
+import math
+import os
+import re
+from collections import Counter
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from itertools import islice
+from numbers import Integral, Real
+from typing import Any
+
+from bfc_gym.problem.scenario import Scenario
+from bfc_gym.problem.scenario_files import SUITES, load_scenario
+from bfc_gym.support.errors import InputError
+from controllers.registry import BUILT_IN
+from evaluation.running.entries import Entry, new_entry
+from evaluation.running.pools import available_cores
+from evaluation.support.text import printable
+
+MAX_SEED = 2**32 - 1
+MAX_SEEDS = 10_000
+MAX_EPISODES = 100_000
+MAX_JOBS = 512
+ORACLE = "oracle"
+
+
+@dataclass(frozen=True)
+class Request:
+    entries: list[Entry]
+    scenarios: dict[str, Scenario]
+    seeds: list[int]
+    jobs: int
+    scheduler: str | None
+    time_limit_s: float
+
+
+def new_request(
+    controllers: Any, scenarios: Any, seeds: Any, jobs: int | None, scheduler: str | None, time_limit_s: float
+) -> Request:
+    if jobs is not None and not (isinstance(jobs, Integral) and 1 <= jobs <= MAX_JOBS):
+        raise InputError(
+            f"jobs is {jobs!r}. Give a number from 1 to {MAX_JOBS}, or leave it out for all cores."
+        )
+    if not (isinstance(time_limit_s, Real) and 0 < time_limit_s < math.inf):
+        raise InputError(f"The time limit is {time_limit_s!r}. Give a positive number of seconds.")
+    request = Request(
+        _name_controllers(controllers),
+        _name_scenarios(scenarios),
+        parse_seeds(seeds),
+        int(jobs or available_cores()),
+        scheduler,
+        float(time_limit_s),
+    )
+    sizes = {
+        "controller": len(request.entries),
+        "scenario": len(request.scenarios),
+        "seed": len(request.seeds),
+    }
+    for noun, size in sizes.items():
+        if not size:
+            raise InputError(f"There is nothing to run. Give at least one {noun}.")
+    if (episodes := math.prod(sizes.values())) > MAX_EPISODES:
+        raise InputError(f"That is {episodes:,} episodes, and a run has at most {MAX_EPISODES:,}. Split it.")
+    return request
+
+
+def parse_seeds(seeds: str | int | Iterable[int]) -> list[int]:
+    """The distinct seeds, in rising order, of one seed, several, or text such as `0-4,7`."""
+    if isinstance(seeds, str):
+        parts = re.split(r"[,;\s]+", re.sub(r"\s*(-|–|\.\.)\s*", "-", seeds).strip(", "))
+        seeds = (seed for part in parts for seed in _seed_range(part))
+    listed = list(islice(seeds, MAX_SEEDS + 1)) if isinstance(seeds, Iterable) else [seeds]
+    if len(listed) > MAX_SEEDS:
+        raise InputError(f"A run has at most {MAX_SEEDS:,} seeds. Give fewer.")
+    for seed in listed:
+        if isinstance(seed, bool) or not isinstance(seed, Integral) or not 0 <= int(seed) <= MAX_SEED:
+            raise InputError(f"A seed is a whole number from 0 to {MAX_SEED}, not {seed!r}.")
+    return sorted({int(seed) for seed in listed})
+
+
+def _seed_range(text: str) -> range:
+    ends = re.fullmatch(r"([0-9]{1,20})(?:-([0-9]{1,20}))?", text)
+    if not ends or int(ends[1]) > int(ends[2] or ends[1]):
+        raise InputError(f"Cannot read the seeds {text!r:.40}. Write them as 3, 0-4 or 0-4,7, low to high.")
+    return range(int(ends[1]), int(ends[2] or ends[1]) + 1)
+
+
+def _as_list(given: Any) -> list[Any]:
+    """A Scenario and a network can be iterated too, but each is one thing."""
+    is_one = isinstance(given, str | Scenario) or callable(given) or not isinstance(given, Iterable)
+    if is_one or hasattr(given, "act") or hasattr(given, "predict"):
+        return [given]
+    listed = list(islice(given, MAX_EPISODES + 1))
+    return sorted(listed, key=str) if isinstance(given, set | frozenset) else listed
+
+
+def _name_controllers(controllers: Any) -> list[Entry]:
+    if controllers is None:
+        controllers = [name for name, built_in in BUILT_IN.items() if built_in.default]
+    is_named = isinstance(controllers, Mapping)
+    given = controllers.items() if is_named else ((None, each) for each in _as_list(controllers))
+    entries: dict[str, Entry] = {}
+    for label, controller in given:
+        if isinstance(controller, os.PathLike):
+            controller = os.fspath(controller)
+        name = first_choice = printable(str(label) if is_named else _default_name(controller))
+        if name in entries and isinstance(controller, str) and not is_named:
+            continue
+        copies = 1
+        while name in entries:
+            copies += 1
+            name = f"{first_choice} #{copies}"
+        if (is_named and not name) or (
+            name == ORACLE and not (isinstance(controller, str) and controller.strip() == ORACLE)
+        ):
+            raise InputError(f"A controller cannot be named {name!r}. Choose another name.")
+        entries[name] = new_entry(name, controller)
+    return list(entries.values())
+
+
+def _default_name(controller: object) -> str:
+    if isinstance(controller, str):
+        return controller
+    has_name = inspect.isclass(controller) or inspect.isroutine(controller)
+    return controller.__name__ if has_name else type(controller).__name__  # type: ignore[attr-defined]
+
+
+def _name_scenarios(scenarios: Any) -> dict[str, Scenario]:
+    """Where different scenarios share a name, all but a built-in one get their fingerprint after it."""
+    loaded = map(load_scenario, _as_list(scenarios))
+    distinct = {(printable(each.name) or "custom", each.fingerprint()): each for each in loaded}
+    uses = Counter(name for name, _ in distinct)
+    named = {}
+    for (name, fingerprint), scenario in distinct.items():
+        keeps_name = uses[name] == 1 or (
+            name in SUITES["full"] and load_scenario(name).fingerprint() == fingerprint
+        )
+        named[name if keeps_name else f"{name} ({fingerprint[:6]})"] = scenario
+    return named

@@ -1,0 +1,163 @@
+"""Worker processes that can be killed, so that a hang or a crash costs one call alone.
+
+They are plain subprocesses: those may be started from Dask's daemonic workers, and they do not import
+the user's script again.
+"""
+
+import json
+import os
+import pickle
+import signal
+import subprocess
+import sys
+import threading
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import Any
+
+import cloudpickle
+
+from evaluation.running.worker_process import Failure, describe_exit
+from evaluation.support.provenance import PRODUCT_ROOT
+
+# Elsewhere a fork is missing or unsafe, and an isolated call uses up its worker.
+CAN_FORK = sys.platform == "linux"
+
+# Our packages are imported before the parent's search path, which may hold a user's of the same names.
+_PROGRAM = """\
+import json, sys
+sys.path.insert(0, sys.argv[1])
+import controllers, evaluation
+sys.path[:] = json.loads(sys.argv[2])
+del sys.argv[1:]
+from evaluation.running.worker_process import serve
+serve()
+"""
+_THREAD_POOLS = ("OMP", "OPENBLAS", "MKL", "BLIS", "NUMBA", "NUMEXPR")
+_REPEATABLE = {
+    **{f"{pool}_NUM_THREADS": "1" for pool in _THREAD_POOLS},
+    "VECLIB_MAXIMUM_THREADS": "1",
+    "NUMBA_THREADING_LAYER": "forksafe",
+    "PYTHONHASHSEED": "0",
+}
+
+
+@dataclass(frozen=True)
+class Call:
+    function: Callable[[], Any]
+    #: Runs first, off the clock, and what it loads stays in the worker.
+    warm_up: Callable[[], Any] | None = None
+    #: True if nothing that the function does to its process may reach a later call.
+    isolated: bool = False
+    time_limit_s: float | None = None
+
+
+class _Worker:
+    def __init__(self) -> None:
+        search_path = json.dumps([str(entry) for entry in sys.path])
+        self._process = subprocess.Popen(
+            [sys.executable, "-P", "-c", _PROGRAM, str(PRODUCT_ROOT), search_path],
+            stdin=subprocess.PIPE,
+            stdout=subprocess.PIPE,
+            env={**os.environ, **_REPEATABLE},
+            start_new_session=True,  # Ctrl-C is for the parent, and one signal ends all that this starts
+        )
+        self._killed = False
+
+    @property
+    def is_usable(self) -> bool:
+        return not self._killed and self._process.poll() is None
+
+    def run(self, call: Call) -> Any:
+        if call.warm_up and isinstance(failure := self._ask(call.warm_up, in_fork=False), Failure):
+            return failure
+        overdue = threading.Event()
+
+        def stop() -> None:
+            overdue.set()
+            self.kill()
+
+        timer = threading.Timer(min(call.time_limit_s or threading.TIMEOUT_MAX, 1e9), stop)
+        timer.daemon = True
+        timer.start()
+        try:
+            result = self._ask(call.function, in_fork=call.isolated and CAN_FORK)
+        finally:
+            timer.cancel()
+            timer.join()
+        if call.isolated and not CAN_FORK:
+            self.kill()
+        return (
+            Failure(f"it ran past the time limit of {call.time_limit_s:g} s") if overdue.is_set() else result
+        )
+
+    def _ask(self, function: Callable[[], Any], in_fork: bool) -> Any:
+        assert self._process.stdin and self._process.stdout
+        request = (cloudpickle.dumps(function), in_fork)
+        try:
+            pickle.dump(request, self._process.stdin)
+            self._process.stdin.flush()
+            return pickle.loads(pickle.load(self._process.stdout))
+        except (EOFError, OSError, pickle.UnpicklingError):
+            self.kill()
+            return Failure(describe_exit(self._process.wait()))
+
+    def kill(self) -> None:
+        if not self._killed:
+            self._killed = True
+            with suppress(OSError):
+                if sys.platform == "win32":
+                    self._process.kill()
+                else:
+                    os.killpg(self._process.pid, signal.SIGKILL)
+
+    def close(self) -> None:
+        self.kill()
+        with suppress(OSError), self._process:
+            pass
+
+
+class Workers:
+    """Gives each calling thread a worker: an idle one, or else a new one."""
+
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
+        self._idle: list[_Worker] = []
+        self._busy: set[_Worker] = set()
+        self._closed = False
+
+    def run(self, call: Call) -> Any:
+        """The result of `call`, or a `Failure`."""
+        with self._lock:
+            if self._closed:
+                return Failure("the run was stopped")
+            while self._idle and not self._idle[-1].is_usable:
+                self._idle.pop().close()
+            worker = self._idle.pop() if self._idle else _Worker()
+            self._busy.add(worker)
+        try:
+            return worker.run(call)
+        except BaseException:
+            worker.kill()
+            raise
+        finally:
+            with self._lock:
+                self._busy.remove(worker)
+                if worker.is_usable:
+                    self._idle.append(worker)
+                else:
+                    worker.close()
+
+    def release_idle(self) -> None:
+        with self._lock:
+            while self._idle:
+                self._idle.pop().close()
+
+    def close(self) -> None:
+        """End every worker now. Calls under way return a `Failure`."""
+        with self._lock:
+            self._closed = True
+            for worker in self._busy:
+                worker.kill()
+        self.release_idle()

@@ -1,0 +1,93 @@
+"""The files that a user hands in: logs, exported datasets and saved ones, made into one dataset."""
+
+import math
+import zipfile
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from bfc_gym.data.dataset import Dataset, Run
+from bfc_gym.data.logs.log import Log
+from bfc_gym.data.logs.notation.options import LogOptions
+from bfc_gym.data.logs.reader import load_log
+from bfc_gym.data.logs.resampling import resample
+from bfc_gym.support.errors import InputError
+
+# Cells that rest further apart than this are not at one SOC.
+_SAME_START_V = 0.05
+
+
+def open_inputs(files: Sequence[Path], log_flags: Mapping[str, Any]) -> list[Log | Dataset]:
+    paths = [file.expanduser() for file in files]
+    if len({path.resolve() for path in paths}) < len(paths):
+        raise InputError("One file is named twice. Name each once.")
+    given = list(log_flags.get("initial_soc") or [""])
+    if len(given) not in (1, len(paths)):
+        raise InputError(f"--initial-soc is given {len(given)} times. Give it once, or once for each file.")
+    opened: list[Log | Dataset] = []
+    for path, text in zip(paths, given * len(paths), strict=False):
+        options = LogOptions(**{**log_flags, "initial_soc": _split_socs(text)})
+        opened.append(Dataset.load(path) if _is_archive(path) else load_log(path, options))
+    if len(given) == 1:
+        _check_same_start(
+            [log for log in opened if isinstance(log, Log) and "soc" not in log.columns], given[0]
+        )
+    return opened
+
+
+def combine(
+    files: Sequence[Path], opened: Sequence[Log | Dataset], step_s: float | None
+) -> tuple[Dataset, list[str]]:
+    """One dataset of all the runs, and the warnings of reading and resampling each file."""
+    stated = (source.step_s if isinstance(source, Dataset) else source.control_step_s for source in opened)
+    step_s = next(filter(None, stated), None) if step_s is None else step_s
+    datasets, warnings = [], []
+    for file, source in zip(files, opened, strict=True):
+        if isinstance(source, Log):
+            dataset, lost = resample(source, step_s)
+            warnings += [f"{file}: {warning}" for warning in [*source.warnings, *lost]]
+        elif math.isclose(source.step_s, step_s or 0):
+            dataset = source
+        else:
+            raise InputError(
+                f"{file} has steps of {source.step_s:g} s, not {step_s:g} s. Export it as CSV to resample it."
+            )
+        datasets.append(dataset)
+    capacities = [dataset.capacity_ah for dataset in datasets]
+    if not np.allclose(capacities, capacities[0], rtol=1e-3):
+        listed = ", ".join(f"{file} {ah:g} Ah" for file, ah in zip(files, capacities, strict=True))
+        raise InputError(f"The files are of different cells: {listed}. Fit one cell at a time.")
+    runs = [run for dataset in datasets for run in dataset.runs]
+    width = min(run.table.shape[1] for run in runs)  # the anode potential counts only if all have it
+    return Dataset([Run(*run.table.T[:width]) for run in runs], datasets[0].step_s, capacities[0]), warnings
+
+
+def _split_socs(text: str) -> list[str]:
+    values = [value.strip() for value in text.split(",")] if text else []
+    if len(values) == 2 and values[0] == "0" and values[1].isdigit():
+        raise InputError(
+            f"--initial-soc {text}: commas part the segments. Write 0.{values[1]}, or 0.0,{values[1]}."
+        )
+    return values
+
+
+def _is_archive(path: Path) -> bool:
+    if path.suffix.lower() == ".npz":
+        return True
+    try:
+        with zipfile.ZipFile(path if path.is_file() else "") as zipped:
+            return "header.npy" in zipped.namelist()
+    except (OSError, zipfile.BadZipFile):
+        return False
+
+
+def _check_same_start(logs: Sequence[Log], initial_soc: str) -> None:
+    starts = sorted(logs, key=lambda log: log.voltage_v[0])
+    if initial_soc and starts and starts[-1].voltage_v[0] - starts[0].voltage_v[0] > _SAME_START_V:
+        low, high = (f"{log.path} at {log.voltage_v[0]:.3f} V" for log in (starts[0], starts[-1]))
+        raise InputError(
+            f"The files do not start alike ({low}, {high}), so one --initial-soc may not suit all. "
+            "Give it once for each file, in their order."
+        )

@@ -1,0 +1,107 @@
+"""Runs all the experiments, and writes their claims and plots to a folder."""
+
+from collections.abc import Callable, Hashable, Mapping
+from concurrent.futures import as_completed
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from bfc_gym.support.errors import InputError
+from bfc_gym.support.files import write_atomically
+from controllers.registry import PAPER_DEEPC
+from evaluation.benchmark import fulfil
+from evaluation.ranking.leaderboard import describe_seeds
+from evaluation.report.plots import render
+from evaluation.results.results import Results
+from evaluation.results.store import Destination
+from evaluation.results.table import to_csv
+from evaluation.running.pools import local_pool
+from evaluation.running.progress import Progress
+from evaluation.running.request import Request, new_request
+from evaluation.running.worker_process import Failure
+from evaluation.running.workers import Call
+from evaluation.studies.paper import comparison, petlion, predictions, reduction, step_time
+from evaluation.studies.paper.claims import Claim, markdown
+from evaluation.support import defaults
+
+CLAIMS = "claims.md"
+
+
+def reproduce(folder: Path, seeds: str, jobs: int | None, overwrite: bool) -> dict[str, list[Claim]]:
+    """The claims by section. The plots and the CVXPY timing are of the first seed."""
+    ask = partial(new_request, seeds=seeds, jobs=jobs, scheduler=None, time_limit_s=defaults.TIME_LIMIT_S)
+    request = ask(comparison.CONTROLLERS, comparison.SCENARIO)
+    compared = _benchmark(request, Destination(folder / "comparison", overwrite))
+    reduced = _benchmark(
+        ask(reduction.controllers(), reduction.SCENARIO), Destination(folder / "reduction", overwrite)
+    )
+    first_seed, scenario = request.seeds[0], request.scenarios[comparison.SCENARIO]
+    # The slowest come first, so that no core is left waiting at the end.
+    done = _in_workers(
+        request.jobs,
+        {
+            "full": partial(step_time.time_step, None, first_seed, PAPER_DEEPC),
+            "reduced": partial(step_time.time_step, reduction.PAPER_L, first_seed, PAPER_DEEPC),
+            "petlion": petlion.measure,
+            **{
+                (name, seed): partial(
+                    predictions.replay, name, scenario, seed, compared.trajectory(scenario.name, name, seed)
+                )
+                for name in predictions.CONTROLLERS
+                for seed in request.seeds
+            },
+        },
+    )
+    replays = {name: [done[name, seed] for seed in request.seeds] for name in predictions.CONTROLLERS}
+    sections = {
+        "From 5 to 95 %": comparison.claims(compared),
+        "Predictions": predictions.claims(replays),
+        "Dimension reduction, from 49 to 80 %": [
+            *reduction.claims(reduced.episodes),
+            *step_time.claims(done["full"], done["reduced"], reduced.episodes),
+        ],
+        "The cell against PETLION": petlion.claims(done["petlion"]),
+    }
+
+    sweep, all_seeds = reduction.sweep(reduced.episodes), describe_seeds(request.seeds)
+    figures = {
+        "comparison": comparison.plot(compared, first_seed),
+        **{
+            f"predictions-{name}": predictions.plot(each[0], f"{name} on {scenario.name}, seed {first_seed}")
+            for name, each in replays.items()
+        },
+        "reduction": reduction.plot_pairs(reduced, first_seed),
+        "cost-against-l": reduction.plot_sweep(sweep, f"{reduction.SCENARIO}, {all_seeds}"),
+    }
+    for name, figure in figures.items():
+        write_atomically(folder / f"{name}.png", render(figure, "png"))
+    write_atomically(folder / "cost-against-l.csv", to_csv(sweep))
+    pictures = "".join(f"\n![{name}]({name}.png)\n" for name in figures)
+    heading = f"# The paper's claims\n\nMeasured with {all_seeds}, on {compared.manifest.machine}.\n\n"
+    write_atomically(folder / CLAIMS, f"{heading}{markdown(sections)}\n## Plots\n{pictures}")
+    return sections
+
+
+def _benchmark(request: Request, destination: Destination) -> Results:
+    Progress(visible=True).say(f"Running the {destination.folder.name}")
+    results = fulfil(request, destination, show_progress=True)
+    if (results.episodes["outcome"] == "error").any():
+        raise _unfinished(" ".join(results.problems()))
+    return results
+
+
+def _in_workers(jobs: int, functions: Mapping[Hashable, Callable[[], Any]]) -> dict[Hashable, Any]:
+    done = {}
+    with Progress(visible=True) as progress, local_pool(jobs) as pool:
+        progress.begin("CVXPY steps (slow), predictions and PETLION", total=len(functions))
+        futures = {pool.submit(Call(function)): key for key, function in functions.items()}
+        for future in as_completed(futures):
+            if isinstance(result := pool.result(future), Failure):
+                raise _unfinished(f"An experiment failed: {result.reason}")
+            done[futures[future]] = result
+            progress.advance()
+    return done
+
+
+def _unfinished(cause: str) -> InputError:
+    return InputError(f"{cause.rstrip('.')}. No claim was judged. Run the same command to try again.")

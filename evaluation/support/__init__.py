@@ -1,0 +1,1 @@
+"""What every layer uses: defaults, digests and users' text."""

@@ -1,0 +1,76 @@
+"""CC-CV, CC-CT-CV and multi-stage charging."""
+
+import numpy as np
+import pytest
+
+from bfc_gym import SUITES, load_scenario
+from controllers import make
+from controllers.toolkit import response
+
+
+def test_cccv_gives_the_papers_pattern(charge):
+    gentle, brisk, fast = (charge(f"cccv-{rate}c", fit=False) for rate in (1.2, 1.5, 2))
+    assert gentle.good and brisk.broken == fast.broken == {"temperature_high"}
+    assert (gentle.time_s, brisk.time_s) == pytest.approx((2970, 2531), rel=0.025)
+    np.testing.assert_allclose(fast.c_rate[:13], np.minimum(0.1667 * np.arange(1, 14), 2), atol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("scenario", "changes", "voltage_v"),
+    [
+        ("paper", {}, 4.1),
+        ("paper", {"limits": {"max_slew_c_rate": 0.02}}, 4.15),
+        ("paper", {"initial_soc": 0.88, "limits": {"max_slew_c_rate": 5}}, 4.15),
+        ("aged", {}, 4.15),
+        ("lgm50", {"target_soc": 0.95}, 4.2),
+        ("high-power", {}, 3.99),
+    ],
+)
+def test_cccv_holds_its_voltage_within_5_mv(charge, scenario, changes, voltage_v):
+    result = charge(f"cccv,voltage_v={voltage_v}", load_scenario(scenario).replace(**changes), fit=False)
+    error_v = result.voltage_v - voltage_v
+    held = error_v[np.argmax(error_v > -0.002) :]
+    assert 10 < len(held) < len(error_v)
+    assert np.abs(held).max() < 0.005
+    assert not result.broken & {"current", "slew"}
+
+
+@pytest.mark.parametrize("scenario", SUITES["full"])
+def test_cc_ct_cv_is_safe_with_one_set_of_gains(charge, scenario):
+    assert charge("cc-ct-cv", scenario).good
+
+
+def test_cc_ct_cv_rides_each_limit_in_turn(charge):
+    result = charge("cc-ct-cv")
+    assert (result.c_rate > 1.999).sum() > 10
+    assert (result.temperature_c > 30.95).sum() > 50
+    assert (result.voltage_v > 4.167).sum() > 30
+
+
+def test_given_stages_are_followed(charge):
+    result = charge("mcc,stages=[1.8,1.0,1.2],switch_soc=[0.3,0.5]", fit=False)
+    for low, high, c_rate in [(0.1, 0.27, 1.8), (0.305, 0.5, 1.0), (0.52, 0.7, 1.2)]:
+        np.testing.assert_allclose(result.c_rate[(low < result.soc) & (result.soc < high)], c_rate, atol=1e-6)
+    assert result.good
+
+
+@pytest.mark.parametrize("scenario", ["paper", "hot", "lgm50-plating", "high-power"])
+def test_derived_stages_come_near_a_limit_and_keep_it(charge, scenario):
+    result, limits = charge("mcc", scenario), load_scenario(scenario).limits
+    assert result.good
+    assert (
+        result.temperature_c.max() > limits.max_temperature_c - 0.4 or result.anode_potential_v.min() < 0.01
+    )
+
+
+@pytest.mark.parametrize("name", ["cccv,c_rate=1", "cc-ct-cv", "mcc", "deepc", "adaptive-deepc"])
+def test_a_controller_stops_at_the_target_when_nothing_else_does(charge, name):
+    result = charge(make(name), load_scenario("paper-short").replace(stop_at_target=False, max_time_s=1800))
+    assert result.good
+    assert result.soc[-1] == pytest.approx(0.8, abs=5e-4)
+
+
+def test_noise_is_read_from_the_data(data):
+    assert response.noise(data("noisy", 0), "voltage_v") == pytest.approx(0.002, rel=0.25)
+    assert response.noise(data("noisy", 0), "temperature_c") == pytest.approx(0.05, rel=0.25)
+    assert response.noise(data("paper", 0), "voltage_v") < 1e-5
