@@ -16,6 +16,7 @@ from bfc_gym import Dataset, Measurement
 from bfc_gym.env import BatteryChargeEnv
 from controllers import Controller, CvxpyDeePC, make
 from controllers.registry import PAPER_DEEPC
+from controllers.toolkit.episode import play
 
 ROUNDS = 9
 # One step in each phase of the charge: at the current, the temperature and the voltage limit.
@@ -24,14 +25,9 @@ COMPARED_STEPS = (30, 120, 200)
 
 def charge(controller: Controller, env: BatteryChargeEnv) -> tuple[list[Measurement], list[float]]:
     """What the controller saw in one charge, and what it answered."""
-    observation, info = env.reset(seed=0)
     controller.reset(env.task, 0)
-    seen, moves = [], []
-    while "outcome" not in info:
-        seen.append(Measurement.from_observation(observation, info["time_s"]))
-        moves.append(controller.act(seen[-1]))
-        observation, *_, info = env.step(env.to_action(moves[-1]))
-    return seen, moves
+    steps = list(play(controller, env, *env.reset(seed=0)))
+    return [step.measurement for step in steps], [step.c_rate for step in steps]
 
 
 def replay_s(controller: Controller, env: BatteryChargeEnv, seen: list[Measurement]) -> list[float]:

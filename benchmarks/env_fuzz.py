@@ -12,8 +12,7 @@ import gymnasium as gym
 import numpy as np
 
 import bfc_gym
-
-OUTCOMES = ("charged", "timeout", "tripped", "solver_failure")
+from bfc_gym.problem.scoring import OUTCOMES
 
 
 def hostile_actions(rng: np.random.Generator, steps: int, lanes: int) -> np.ndarray:

@@ -1,9 +1,10 @@
 from .data.dataset import Dataset, Run
 from .data.excitation import collect_data
 from .data.logs import read_log
+from .problem.limits import Limits
 from .problem.scenario import Scenario
 from .problem.scenario_files import SUITES, load_scenario
-from .problem.task import Limits, Measurement, Task
+from .problem.task import Measurement, Task
 from .support.errors import InputError
 
 __all__ = [

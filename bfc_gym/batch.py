@@ -9,17 +9,25 @@ from gymnasium import spaces
 
 from bfc_gym.cell.equilibrium import SOC_GRID
 from bfc_gym.plant.plant import Plant
+from bfc_gym.problem.limits import FLAGS, SOC_TOLERANCE
 from bfc_gym.problem.scenario import Scenario
-from bfc_gym.problem.scoring import Scorer
+from bfc_gym.problem.scoring import Outcome, Scorer
 from bfc_gym.problem.sensors import SensorBank
 from bfc_gym.problem.signals import Input, Output
-from bfc_gym.problem.task import FLAGS, SOC_TOLERANCE, action_array
+from bfc_gym.problem.task import action_array
 from bfc_gym.support.errors import InputError, match_name
 
-RUNNING, CHARGED, TIMEOUT, TRIPPED, SOLVER_FAILURE = range(5)
-OUTCOMES = (None, "charged", "timeout", "tripped", "solver_failure")
-
-_OUTPUT_KEYS = tuple(output.name.lower() for output in Output)
+# Plain numbers, which NumPy compares sooner than an enum's members.
+RUNNING, CHARGED = int(Outcome.RUNNING), int(Outcome.CHARGED)
+#: The numbers in `info`. The outputs come last, because a cell may lack the last of them.
+INFO_KEYS = (
+    "time_s",
+    "c_rate",
+    "stage_cost",
+    "cost",
+    "energy_stored_wh",
+    *(each.name.lower() for each in Output),
+)
 
 
 class EpisodeBatch:
@@ -95,8 +103,13 @@ class EpisodeBatch:
             share = (goal - soc_before[new]) / (soc - soc_before)[new]
             self.charge_time_s[new] = time_before_s[new] + share * (plant.time_s - time_before_s)[new]
             charged = np.isfinite(self.charge_time_s) & (late | self.task.stop_at_target)
-            outcome = np.select([failed, tripped, charged, late], [SOLVER_FAILURE, TRIPPED, CHARGED, TIMEOUT])
-            self.outcome[lanes] = outcome[lanes]
+            ends = {
+                Outcome.SOLVER_FAILURE: failed,
+                Outcome.TRIPPED: tripped,
+                CHARGED: charged,
+                Outcome.TIMEOUT: late,
+            }
+            self.outcome[lanes] = np.select(list(ends.values()), list(ends))[lanes]
             reward += (failed | tripped) * scorer.forfeit(self._max_steps - self._steps)
         if active is not None:
             reward[~active] = 0.0
@@ -104,7 +117,7 @@ class EpisodeBatch:
 
     def ends(self) -> tuple[np.ndarray, np.ndarray]:
         """Which lanes have terminated, and which were truncated by the clock."""
-        truncated = self.outcome == TIMEOUT
+        truncated = self.outcome == Outcome.TIMEOUT
         if not self.task.stop_at_target:
             truncated |= self.outcome == CHARGED
         return (self.outcome != RUNNING) & ~truncated, truncated
@@ -114,8 +127,6 @@ class EpisodeBatch:
         plant = self.plant
         held_wh = np.interp(plant.outputs[:, Output.SOC], SOC_GRID, self._energy_table_wh)
         stored_wh = (held_wh - self._initial_energy_wh) * plant.inputs[:, Input.CAPACITY_FACTOR]
-        names = ("time_s", "c_rate", "stage_cost", "cost", "energy_stored_wh", *_OUTPUT_KEYS)
-        rows = np.empty((5 + plant.outputs.shape[1], self.count))
-        rows[0], rows[1], rows[2], rows[3] = plant.time_s, plant.c_rate, self._stage_cost, self._cost
-        rows[4], rows[5:] = stored_wh, plant.outputs.T
-        return names[: len(rows)], rows, self._excess.T.copy()
+        own = [plant.time_s, plant.c_rate, self._stage_cost, self._cost, stored_wh]
+        rows = np.concatenate([own, plant.outputs.T])
+        return INFO_KEYS[: len(rows)], rows, self._excess.T.copy()

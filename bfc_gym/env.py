@@ -5,11 +5,12 @@ from typing import TYPE_CHECKING, Any
 import gymnasium
 import numpy as np
 
-from bfc_gym.batch import CHARGED, OUTCOMES, RUNNING, EpisodeBatch
+from bfc_gym.batch import CHARGED, RUNNING, EpisodeBatch
 from bfc_gym.plant.plant import Plant
+from bfc_gym.problem.limits import FLAGS
 from bfc_gym.problem.scenario import Scenario
 from bfc_gym.problem.scenario_files import load_scenario
-from bfc_gym.problem.task import FLAGS
+from bfc_gym.problem.scoring import Outcome
 from bfc_gym.support.errors import match_name
 from bfc_gym.support.files import StrPath
 
@@ -86,7 +87,7 @@ class BatteryChargeEnv(gymnasium.Env[np.ndarray, np.ndarray]):
         if outcome != RUNNING:
             self._running = False
             terminated, truncated = (end.item() for end in batch.ends())
-            info["outcome"] = OUTCOMES[outcome]
+            info["outcome"] = Outcome(outcome).name.lower()
             if outcome == CHARGED:
                 info["charge_time_s"] = batch.charge_time_s.item()
         return batch.observations[0].copy(), reward, terminated, truncated, info

@@ -7,6 +7,7 @@ import numpy as np
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 
+from bfc_gym.problem.signals import CURRENT, SOC, VOLTAGE
 from bfc_gym.problem.task import Task
 
 _SIZE = {"figsize": (8, 5), "dpi": 80}
@@ -14,15 +15,12 @@ _SIZE = {"figsize": (8, 5), "dpi": 80}
 
 class Renderer:
     def __init__(self, task: Task) -> None:
-        limits = task.limits
-        self._panels = {
-            "c_rate": ("Current / C", [limits.max_c_rate]),
-            "voltage_v": ("Voltage / V", [limits.max_voltage_v]),
-            "temperature_c": ("Temperature / °C", [limits.min_temperature_c, limits.max_temperature_c]),
-            "soc": ("SOC", [task.target_soc]),
-        }
-        if limits.min_anode_potential_v is not None:
-            self._panels["anode_potential_v"] = ("Anode potential / V", [limits.min_anode_potential_v])
+        self._panels = {}
+        for signal in task.limits.shown_signals():
+            low, high = (-np.inf, task.target_soc) if signal == SOC else task.limits.bounds(signal)
+            # No charge comes near the lowest current or voltage.
+            bounds = [high] if signal in (CURRENT, VOLTAGE) else [low, high]
+            self._panels[signal.name] = (signal.label, list(filter(np.isfinite, bounds)))
         self._rows: list[list[float]] = []
         self._figure: Figure | None = None
         self._in_window = False
@@ -70,7 +68,7 @@ class Renderer:
             axes.plot([], [], drawstyle="steps-pre" if index == 1 else "default")
             for bound in bounds:
                 axes.axhline(bound, color="tab:red", linestyle="--", linewidth=1)
-        figure.supxlabel("Time / s", fontsize="medium")
+        figure.supxlabel("Time (s)", fontsize="medium")
         return figure
 
     def _update(self, figure: Figure) -> None:

@@ -9,10 +9,11 @@ from gymnasium.utils import seeding
 from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 
-from bfc_gym.batch import CHARGED, OUTCOMES, RUNNING, EpisodeBatch
+from bfc_gym.batch import CHARGED, RUNNING, EpisodeBatch
+from bfc_gym.problem.limits import FLAGS
 from bfc_gym.problem.scenario import Scenario
 from bfc_gym.problem.scenario_files import load_scenario
-from bfc_gym.problem.task import FLAGS
+from bfc_gym.problem.scoring import OUTCOMES
 from bfc_gym.support.errors import InputError, match_name
 from bfc_gym.support.files import StrPath
 
@@ -128,7 +129,7 @@ class BatteryChargeVectorEnv(VectorEnv):
         nested = [(key, _masked(zip(FLAGS, rows, strict=True), mask)) for key, rows in limits.items()]
         infos = _masked([*zip(names, values, strict=True), *nested], mask)
         if (ended := mask & (batch.outcome != RUNNING)).any():
-            infos |= _masked([("outcome", np.array(OUTCOMES)[batch.outcome * ended])], ended)
+            infos |= _masked([("outcome", np.array([None, *OUTCOMES])[batch.outcome * ended])], ended)
             if (charged := ended & (batch.outcome == CHARGED)).any():
                 infos |= _masked([("charge_time_s", np.where(charged, batch.charge_time_s, 0.0))], charged)
         for lane, renderer in enumerate(self._renderers):

@@ -1,5 +1,6 @@
 """Wrappers for reinforcement learning. Each works alone, and they combine in either order."""
 
+import functools
 from typing import Any
 
 import gymnasium
@@ -9,7 +10,9 @@ from gymnasium.utils import RecordConstructorArgs
 from gymnasium.vector import VectorEnv, VectorWrapper
 from gymnasium.vector.utils import batch_space
 
-from bfc_gym.problem.task import Limits, action_array
+from bfc_gym.problem.limits import Limits
+from bfc_gym.problem.signals import ANODE, OBSERVED, SOC
+from bfc_gym.problem.task import action_array
 from bfc_gym.support.errors import InputError
 
 __all__ = ["DeltaAction", "ScaledObservation", "VectorDeltaAction", "VectorScaledObservation"]
@@ -20,17 +23,16 @@ _ANODE_SPAN_V = 0.2
 VectorStep = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, dict[str, Any]]
 
 
+@functools.lru_cache(maxsize=64)
+def _ranges(limits: Limits, readings: int) -> np.ndarray:
+    floor_v = limits.min_anode_potential_v or 0.0
+    unlimited = {SOC: (0.0, 1.0), ANODE: (floor_v, floor_v + _ANODE_SPAN_V)}
+    return np.array([unlimited.get(signal) or limits.bounds(signal) for signal in OBSERVED[:readings]]).T
+
+
 def scale_observation(observation: np.ndarray, limits: Limits) -> np.ndarray:
     """One observation, or one per row, with each lower limit at -1 and each upper limit at 1."""
-    floor_v = limits.min_anode_potential_v or 0.0
-    ranges = [
-        (limits.min_voltage_v, limits.max_voltage_v),
-        (limits.min_temperature_c, limits.max_temperature_c),
-        (0.0, 1.0),
-        (limits.min_c_rate, limits.max_c_rate),
-        (floor_v, floor_v + _ANODE_SPAN_V),
-    ]
-    low, high = np.array(ranges[: observation.shape[-1]]).T
+    low, high = _ranges(limits, observation.shape[-1])
     return (2 * (observation - low) / (high - low) - 1).astype(np.float32)
 
 

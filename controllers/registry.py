@@ -4,6 +4,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
+from bfc_gym.data.dataset import PAPER_COLUMNS
+
 
 @dataclass(frozen=True)
 class BuiltIn:
@@ -21,7 +23,7 @@ _ARX_MPC = "controllers.predictive.arx:ArxMPC"
 _NO_MARGINS = {"voltage_margin_v": 0.0, "temperature_margin_k": 0.0, "soc_overshoot": 0.0}
 #: The paper's problem, literally: its size, its weights and all five of its constraints.
 PAPER_DEEPC: Mapping[str, Any] = {
-    "columns": 1791,
+    "columns": PAPER_COLUMNS,
     "lambda_g": 1e5,
     "lambda_projection": 0.0,
     "lambda_voltage": 1e3,

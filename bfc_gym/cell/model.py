@@ -19,12 +19,13 @@ from bfc_gym.cell.parameters import (
 )
 from bfc_gym.cell.quiet import pybamm, silenced
 from bfc_gym.problem.cell_spec import Cell
-from bfc_gym.problem.signals import ZERO_CELSIUS_K, Input
+from bfc_gym.problem.signals import ZERO_CELSIUS_K, Input, Output
 from bfc_gym.support.errors import InputError
 
 _OPTIONS = {"thermal": "lumped", "heat of mixing": "false", "contact resistance": "true"}
 # This growth law follows the anode potential and the temperature, so it tells charges apart.
 _SEI_OPTIONS = {"SEI": ("reaction limited", "none"), "SEI film resistance": "none"}
+_TEMPERATURE = "Volume-averaged cell temperature [K]"
 _ENERGY = "Energy in [W.h]"
 _StoredFunction = pybamm.expression_tree.operations.serialise.ExpressionFunctionParameter
 
@@ -99,6 +100,8 @@ def _build(cell: Cell) -> CellModel:
     model.rhs[energy] = -model.variables["Voltage [V]"] * model.variables["Current [A]"] / 3600
     model.initial_conditions[energy] = pybamm.Scalar(0)
     model.variables[_ENERGY] = energy
+    capacity_j_k = model.variables["Volume-averaged effective heat capacity [J.K-1.m-3]"] * model.param.V_cell
+    model.rhs[model.variables[_TEMPERATURE]] += inputs[Input.THERMAL_W] / capacity_j_k
 
     geometry = model.default_geometry
     parameters.process_geometry(geometry)
@@ -110,17 +113,19 @@ def _build(cell: Cell) -> CellModel:
 
     read = model.get_processed_variable
     negative_ah = read("Total lithium in negative electrode [mol]") * pybamm.constants.F.value / 3600
-    outputs = [
-        read("Voltage [V]"),
-        read("Volume-averaged cell temperature [K]") - ZERO_CELSIUS_K,
-        (negative_ah / inputs[Input.CAPACITY_FACTOR] - empty_ah) / equilibrium.capacity_ah,
-        read("Negative electrode surface potential difference at separator interface [V]"),
-        read(_ENERGY),
-    ]
+    outputs = {
+        Output.VOLTAGE_V: read("Voltage [V]"),
+        Output.TEMPERATURE_C: read(_TEMPERATURE) - ZERO_CELSIUS_K,
+        Output.SOC: (negative_ah / inputs[Input.CAPACITY_FACTOR] - empty_ah) / equilibrium.capacity_ah,
+        Output.ANODE_POTENTIAL_V: read(
+            "Negative electrode surface potential difference at separator interface [V]"
+        ),
+        Output.ENERGY_IN_WH: read(_ENERGY),
+    }
     if model.options.negative["SEI"] != "none":
         films = [name for name in model.variables if name.startswith("Loss of capacity to negative")]
-        outputs.append(sum(read(name) for name in films if name.endswith("SEI [A.h]")))
-    return CellModel(model, input_names, outputs, equilibrium)
+        outputs[Output.SEI_LOSS_AH] = sum(read(name) for name in films if name.endswith("SEI [A.h]"))
+    return CellModel(model, input_names, [outputs[each] for each in sorted(outputs)], equilibrium)
 
 
 def _with_inputs(values: dict[str, Any], inputs: list[pybamm.Symbol], capacity_ah: float) -> dict[str, Any]:
@@ -138,17 +143,23 @@ def _with_inputs(values: dict[str, Any], inputs: list[pybamm.Symbol], capacity_a
     for material, stoichiometry in zip(materials_of(values), inputs[len(Input) :], strict=True):
         values[material.concentration("Initial")] = stoichiometry * values[material.concentration("Maximum")]
         factors[material.name("active material volume fraction")] = inputs[Input.CAPACITY_FACTOR]
-        factors[material.name("exchange-current density [A.m-2]")] = 1 / resistance
+        kinetics = inputs[Input.ANODE_KINETICS_FACTOR] if material.side == "Negative" else 1
+        factors[material.name("exchange-current density [A.m-2]")] = kinetics / resistance
+    added = {CONTACT_RESISTANCE: inputs[Input.SERIES_RESISTANCE_OHM]}
     for name in factors.keys() & values.keys():
         # A function that came through JSON is a symbol too, but one that still awaits its arguments.
         is_function = isinstance(values[name], _StoredFunction)
         if isinstance(values[name], Real | pybamm.Symbol) and not is_function:
-            values[name] = values[name] * factors[name]
+            values[name] = values[name] * factors[name] + added.get(name, 0)
         else:
             values[f"Unscaled: {name}"] = values[name]
-            values[name] = functools.partial(_scaled_function, f"Unscaled: {name}", factors[name])
+            values[name] = functools.partial(
+                _scaled_function, f"Unscaled: {name}", factors[name], added.get(name, 0)
+            )
     return values
 
 
-def _scaled_function(name: str, factor: pybamm.Symbol, *arguments: pybamm.Symbol) -> pybamm.Symbol:
-    return factor * pybamm.FunctionParameter(name, {str(i): each for i, each in enumerate(arguments)})
+def _scaled_function(
+    name: str, factor: pybamm.Symbol, added: pybamm.Symbol, *arguments: pybamm.Symbol
+) -> pybamm.Symbol:
+    return added + factor * pybamm.FunctionParameter(name, {str(i): each for i, each in enumerate(arguments)})

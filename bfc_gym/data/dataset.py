@@ -10,15 +10,16 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from bfc_gym.problem.signals import RECORDED
 from bfc_gym.support.archive import open_archive, save_archive
 from bfc_gym.support.errors import InputError
 from bfc_gym.support.files import StrPath, write_atomically
 
 FORMAT_VERSION = 1
-COLUMNS = ("c_rate", "voltage_v", "temperature_c", "soc", "anode_potential_v")
+COLUMNS = tuple(signal.name for signal in RECORDED)
+#: How many columns the paper's Hankel matrix has.
+PAPER_COLUMNS = 1791
 
-# Battery Data Format labels, where it has them.
-_CSV_READINGS = ("Voltage / V", "Surface Temperature / degC", "State of Charge / 1", "Anode Potential / V")
 _STEPS_BETWEEN_RUNS = 100
 
 
@@ -57,23 +58,23 @@ class Run:
 
     @property
     def c_rate(self) -> np.ndarray:
-        return self.table[:, 0]
+        return self.table[:, COLUMNS.index("c_rate")]
 
     @property
     def voltage_v(self) -> np.ndarray:
-        return self.table[:, 1]
+        return self.table[:, COLUMNS.index("voltage_v")]
 
     @property
     def temperature_c(self) -> np.ndarray:
-        return self.table[:, 2]
+        return self.table[:, COLUMNS.index("temperature_c")]
 
     @property
     def soc(self) -> np.ndarray:
-        return self.table[:, 3]
+        return self.table[:, COLUMNS.index("soc")]
 
     @property
     def anode_potential_v(self) -> np.ndarray | None:
-        return self.table[:, 4] if self._table.shape[1] > 4 else None
+        return dict(zip(COLUMNS, self.table.T, strict=False)).get("anode_potential_v")
 
     def __len__(self) -> int:
         return len(self._table)
@@ -132,7 +133,7 @@ class Dataset:
 
     def to_csv(self, path: StrPath) -> None:
         """Write a row for each step, timed at its end, with a gap between runs. `read_log` reads it back."""
-        readings = _CSV_READINGS[: self.runs[0].table.shape[1] - 1]
+        readings = [signal.csv_label for signal in RECORDED[1 : self.runs[0].table.shape[1]]]
         labels = [
             "Test Time / s",
             "Current / A",

@@ -7,11 +7,12 @@ limits and the cell's own response.
 
 import numpy as np
 
-from bfc_gym.data.dataset import Dataset, Run
+from bfc_gym.data.dataset import PAPER_COLUMNS, Dataset, Run
 from bfc_gym.plant.plant import Plant
 from bfc_gym.problem.scenario import Conditions, Scenario
 from bfc_gym.problem.scenario_files import load_scenario
 from bfc_gym.problem.sensors import SensorBank
+from bfc_gym.problem.signals import OBSERVED, Output
 from bfc_gym.support.errors import InputError
 from bfc_gym.support.files import StrPath
 
@@ -19,7 +20,6 @@ MAX_CHARGES = 1000
 
 # The paper's past and horizon: a rest fills the first window's past, and a taper the last one's future.
 _REST_STEPS, _TAPER_STEPS = 60, 70
-_PAPER_COLUMNS = 1791
 _CHARGES_AT_ONCE = 8
 _DITHER = 0.3
 # How far the feedback looks ahead on the temperature's slope.
@@ -33,7 +33,7 @@ def collect_data(
     """The offline data that `seed` gives every controller on `scenario`.
 
     It comes from the nominal, fresh cell at the starting ambient, with the sensors' noise but not their bias.
-    By default there are at least 8 charges, and enough for the paper's 1791 Hankel columns.
+    By default there are at least 8 charges, and enough for the paper's number of Hankel columns.
     """
     if not (isinstance(seed, int | np.integer) and seed >= 0):
         raise InputError(f"A seed is a whole number from 0, not {seed!r}.")
@@ -49,7 +49,7 @@ def collect_data(
             runs.append(run)
             columns = sum(max(len(each) - _REST_STEPS - _TAPER_STEPS + 1, 0) for each in runs)
             if len(runs) == (charges or 8 * _CHARGES_AT_ONCE) or (
-                charges is None and len(runs) >= _CHARGES_AT_ONCE and columns >= _PAPER_COLUMNS
+                charges is None and len(runs) >= _CHARGES_AT_ONCE and columns >= PAPER_COLUMNS
             ):
                 return Dataset(runs, lab.step_s, plant.engine.equilibrium.capacity_ah)
 
@@ -89,7 +89,9 @@ def _excited_charges(plant: Plant, rng: np.random.Generator) -> list[Run]:
         ends[plant.step(c_rate, active) | (plant.past_cut_off() & active)] = step
         rows.append(sensors.read(plant.outputs, plant.c_rate, lanes))
         if step >= _REST_STEPS:
-            done = ~tapering & (step < ends) & ((plant.outputs[:, 2] >= stop_soc) | governor.stalled())
+            done = (
+                ~tapering & (step < ends) & ((plant.outputs[:, Output.SOC] >= stop_soc) | governor.stalled())
+            )
             ends[done] = step + 1 + _TAPER_STEPS
     if ends.min() <= _REST_STEPS:
         raise InputError(
@@ -97,8 +99,8 @@ def _excited_charges(plant: Plant, rng: np.random.Generator) -> list[Run]:
             "Lower limits.max_slew_c_rate and limits.max_c_rate, or check the cell."
         )
     table = np.array(rows, dtype=float)
-    order = [3, 0, 1, 2, 4][: table.shape[2]]
-    return [Run(*table[: ends[lane], lane, order].T) for lane in lanes]
+    names = [signal.name for signal in OBSERVED]
+    return [Run(**dict(zip(names, table[: ends[lane], lane].T, strict=False))) for lane in lanes]
 
 
 class _Governor:
@@ -112,22 +114,23 @@ class _Governor:
         self._top_k = limits.max_temperature_c + self._headroom_k * rng.uniform(-0.15, 0.25, count)
         self._offset_v = rng.uniform(-0.01, 0.01, count)
         self._level = np.zeros(count)
-        self._last_temperature_c = plant.outputs[:, 1].copy()
+        self._last_temperature_c = plant.outputs[:, Output.TEMPERATURE_C].copy()
         probe_c_rate = limits.max_c_rate / 10
         pulse_v = plant.preview(probe_c_rate).outputs - plant.preview(0.0).outputs
-        self._volts_per_c = np.nan_to_num(np.abs(pulse_v[:, [0, 3]]) / probe_c_rate, nan=1.0)
+        self._volts_per_c = np.nan_to_num(np.abs(pulse_v) / probe_c_rate, nan=1.0)
 
     def stalled(self) -> np.ndarray:
         return self._level < 0.01 * min(self._limits.max_c_rate, self._limits.max_slew_c_rate)
 
     def next_c_rate(self, dither: np.ndarray, tapering: np.ndarray) -> np.ndarray:
         plant, limits = self._plant, self._limits
-        voltage_v, temperature_c, _, anode_v = plant.outputs.T[:4]
+        voltage_v, temperature_c = plant.outputs[:, Output.VOLTAGE_V], plant.outputs[:, Output.TEMPERATURE_C]
         # The current that the voltage, or the anode, has room for.
-        room = (limits.max_voltage_v + self._offset_v - voltage_v) / self._volts_per_c[:, 0]
+        room = (limits.max_voltage_v + self._offset_v - voltage_v) / self._volts_per_c[:, Output.VOLTAGE_V]
         if plant.scenario.sensors.anode_potential and limits.min_anode_potential_v is not None:
+            anode_v = plant.outputs[:, Output.ANODE_POTENTIAL_V]
             anode_room_v = anode_v + self._offset_v - limits.min_anode_potential_v
-            room = np.minimum(room, anode_room_v / self._volts_per_c[:, 1])
+            room = np.minimum(room, anode_room_v / self._volts_per_c[:, Output.ANODE_POTENTIAL_V])
         ahead_c = temperature_c + _THERMAL_LEAD_STEPS * (temperature_c - self._last_temperature_c)
         self._last_temperature_c = temperature_c.copy()
         thermal = (
@@ -144,13 +147,13 @@ class _Governor:
         )
 
         wanted = self._level * (1 + _DITHER * dither)
-        ceiling = plant.c_rate + room + 0.02 / self._volts_per_c[:, 0]
+        ceiling = plant.c_rate + room + 0.02 / self._volts_per_c[:, Output.VOLTAGE_V]
         return self._clamped(np.clip(np.minimum(wanted, ceiling), 0.0, limits.max_c_rate))
 
     def _clamped(self, c_rate: np.ndarray) -> np.ndarray:
         """A cycler's voltage clamp. It acts within a step, so a run survives a saturating electrode."""
         for _ in range(_CLAMP_TRIALS):
-            voltage_v = self._plant.preview(c_rate).outputs[:, 0]
+            voltage_v = self._plant.preview(c_rate).outputs[:, Output.VOLTAGE_V]
             over = ~(voltage_v <= self._limits.max_voltage_v + _CLAMP_V) & (c_rate > 0)
             if not over.any():
                 break

@@ -10,21 +10,21 @@ import numpy as np
 
 from bfc_gym.plant.engine.choice import ENGINES, get_engine
 from bfc_gym.plant.engine.interface import Engine
+from bfc_gym.problem.limits import SOC_TOLERANCE
 from bfc_gym.problem.scenario import Scenario
 from bfc_gym.problem.signals import Input, Output
-from bfc_gym.problem.task import SOC_TOLERANCE
 from bfc_gym.support.errors import InputError, match_name
 
 # A step that fails is tried again in this many pieces, to learn whether the cut-off came first.
 _PIECES = 16
+_INPUT_NAMES = [each.name.lower() for each in Input]
 
 
 class Plant:
     def __init__(self, scenario: Scenario, engine: str, count: int) -> None:
         self.scenario, self.engine_name = scenario, match_name("engine", str(engine), ENGINES)
         self._check_target_in_reach()
-        fresh = [0, scenario.ambient_c, 1, 1, 1, *self.engine.equilibrium.stoichiometry_at(0.5)]
-        self.inputs = np.array([fresh], dtype=float).repeat(count, axis=0)
+        self.inputs = np.array([self._at_rest(0.5)]).repeat(count, axis=0)
         self.states, self.outputs = (
             each.repeat(count, axis=0) for each in self.engine.start(self.inputs[:1])
         )
@@ -50,13 +50,11 @@ class Plant:
         if initial_soc is None:
             initial_soc = scenario.initial_soc + soc * conditions.initial_soc_spread
         inputs = self.inputs[lane : lane + 1]
-        inputs[0] = (
-            0.0,
-            scenario.ambient_c,
-            1 + cooling * conditions.cooling_spread,
-            conditions.capacity_factor * (1 + capacity * conditions.capacity_spread),
-            conditions.resistance_factor * (1 + resistance * conditions.resistance_spread),
-            *self.engine.equilibrium.stoichiometry_at(initial_soc),
+        inputs[0] = self._at_rest(
+            initial_soc,
+            cooling_factor=1 + cooling * conditions.cooling_spread,
+            capacity_factor=conditions.capacity_factor * (1 + capacity * conditions.capacity_spread),
+            resistance_factor=conditions.resistance_factor * (1 + resistance * conditions.resistance_spread),
         )
         self.states[lane], self.outputs[lane] = self.engine.start(inputs)
         if not np.isfinite(self.outputs[lane]).all():
@@ -79,7 +77,7 @@ class Plant:
         states, outputs = self.engine.step(
             self.states[lanes], inputs[lanes], step_s, self._jumps(inputs)[lanes]
         )
-        unsolved = np.isnan(outputs[:, 0])
+        unsolved = np.isnan(outputs[:, Output.VOLTAGE_V])
         if np.count_nonzero(unsolved):
             failed[lanes] = unsolved
             lanes, states, outputs = (
@@ -116,6 +114,12 @@ class Plant:
             | (temperature_c > limits.max_temperature_c + limits.cutoff_margin_k)
         )
 
+    def _at_rest(self, soc: float, **drawn: float) -> list[float]:
+        """A row of inputs: the nominal cell's, but for those `drawn`, which are named in lower case."""
+        given = {"ambient_c": self.scenario.ambient_c, **drawn}
+        row = [given.get(name, float(name.endswith("_factor"))) for name in _INPUT_NAMES]
+        return [*row, *self.engine.equilibrium.stoichiometry_at(soc)]
+
     def _inputs_for(self, c_rate: float | np.ndarray) -> np.ndarray:
         inputs, conditions = self.inputs.copy(), self.scenario.conditions
         inputs[:, Input.C_RATE] = c_rate
@@ -137,7 +141,7 @@ class Plant:
         row, piece_s = slice(lane, lane + 1), self.scenario.step_s / _PIECES
         for _ in range(_PIECES):
             states, outputs = self.engine.step(self.states[row], inputs[row], piece_s, np.array([False]))
-            if np.isnan(outputs[0, 0]):
+            if np.isnan(outputs[0, Output.VOLTAGE_V]):
                 return False
             self.states[row], self.outputs[row], self.inputs[row] = states, outputs, inputs[row]
             self.time_s[lane] += piece_s

@@ -10,7 +10,8 @@ from typing import Any, Self
 from pydantic import Field, model_validator
 
 from bfc_gym.problem.cell_spec import Cell
-from bfc_gym.problem.task import SOC_TOLERANCE, Limits, Task, Weights
+from bfc_gym.problem.limits import SOC_TOLERANCE, Limits
+from bfc_gym.problem.task import Task, Weights
 from bfc_gym.support.errors import InputError
 from bfc_gym.support.settings import Celsius, Fraction, NonNegative, Number, Positive, Settings, Volts
 

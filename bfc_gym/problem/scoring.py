@@ -1,16 +1,32 @@
 """The paper's limits and cost, as violation flags and a reward. Every array has one row per cell."""
 
+from enum import IntEnum, auto
 from typing import NamedTuple
 
 import numpy as np
+from numba.extending import register_jitable
 
-from bfc_gym.problem.task import CURRENT_PER_C, FLAGS, PERCENT, SOC_TOLERANCE, Task
+from bfc_gym.problem.limits import FLAGS, OVERCHARGE, RULES, SLEW
+from bfc_gym.problem.signals import CURRENT, Output
+from bfc_gym.problem.task import CURRENT_PER_C, PERCENT, Task
 from bfc_gym.support.jit import cached_jit
 
-# The excess that counts as one unit of `cost`, where no limit gives a natural one.
-_UNIT_V, _UNIT_K, _UNIT_SOC = 0.02, 1.0, 0.01
-_LARGEST_SOC_EXCESS = 0.1
-_SOC = FLAGS.index("soc")
+# What a rule watches, where that is no output.
+_REQUEST, _SLEW = -1, -2
+_SOC, _OVERCHARGE = int(Output.SOC), RULES.index(OVERCHARGE)
+
+
+class Outcome(IntEnum):
+    """How an episode stands. In lower case, the ends are the values of `info["outcome"]`."""
+
+    RUNNING = 0
+    CHARGED = auto()
+    TIMEOUT = auto()
+    TRIPPED = auto()
+    SOLVER_FAILURE = auto()
+
+
+OUTCOMES = tuple(outcome.name.lower() for outcome in Outcome if outcome)
 
 
 class Score(NamedTuple):
@@ -25,33 +41,23 @@ class Score(NamedTuple):
 class Scorer:
     def __init__(self, task: Task) -> None:
         self._task = task
-        limits = task.limits
-        span = limits.max_c_rate - limits.min_c_rate
-        voltage = (limits.voltage_tolerance_v, _UNIT_V, limits.cutoff_margin_v)
-        temperature = (limits.temperature_tolerance_k, _UNIT_K, limits.cutoff_margin_k)
-        slew, floor_v = limits.max_slew_c_rate, limits.min_anode_potential_v
-        highest_soc = np.inf if task.stop_at_target else task.target_soc
-        # The range, the tolerance, the unit of cost, and the largest excess that counts, which bounds a cost.
-        rules = {
-            "current": (limits.min_c_rate, limits.max_c_rate, limits.c_rate_tolerance, span, span),
-            "slew": (-slew, slew, limits.c_rate_tolerance, slew, span),
-            "voltage_high": (-np.inf, limits.max_voltage_v, *voltage),
-            "voltage_low": (limits.min_voltage_v, np.inf, *voltage),
-            "temperature_high": (-np.inf, limits.max_temperature_c, *temperature),
-            "temperature_low": (limits.min_temperature_c, np.inf, *temperature),
-            "soc": (-np.inf, highest_soc, SOC_TOLERANCE, _UNIT_SOC, _LARGEST_SOC_EXCESS),
-            "plating": (-np.inf if floor_v is None else floor_v, np.inf, *voltage),
-        }
-        self._rules = np.array([(*rules[flag], flag not in limits.advisory) for flag in FLAGS])
-        weights = task.weights
+        limits, weights = task.limits, task.weights
+        rules = []
+        for rule in RULES:
+            watched = _SLEW if rule == SLEW else _REQUEST if rule.signal == CURRENT else rule.signal.output
+            lowest, highest = rule.bounds(limits)
+            if rule == OVERCHARGE and not task.stop_at_target:
+                highest = task.target_soc
+            tolerance, unit, largest = rule.scale.sizes(limits)
+            rules.append(
+                (watched, lowest, highest, tolerance, largest, (rule.flag not in limits.advisory) / unit)
+            )
+        self._rules = np.array(rules)
         q, r = weights.soc * PERCENT**2, weights.slew * CURRENT_PER_C**2
-        self._terms = np.array([task.target_soc, q, r, weights.reward_scale, weights.violation])
-        *_, unit, largest, binding = self._rules.T
-        worst_stage_cost, worst_cost = (
-            q * (1 - task.target_soc) ** 2 + r * span**2,
-            largest @ (binding / unit),
-        )
-        self._worst_reward = -weights.reward_scale * worst_stage_cost - weights.violation * worst_cost
+        self._terms = np.array([q, r, weights.reward_scale, weights.violation])
+        *_, largest, cost_per_excess = self._rules.T
+        span = limits.max_c_rate - limits.min_c_rate
+        _, self._worst_reward = _reward(self._terms, 1 - task.target_soc, span, largest @ cost_per_excess)
 
     def score(
         self,
@@ -60,9 +66,11 @@ class Scorer:
         slew_c_rate: np.ndarray,
         initial_soc: np.ndarray,
     ) -> Score:
-        count = len(outputs)
+        count, target_soc = len(outputs), self._task.target_soc
         score = Score(np.empty((count, len(FLAGS))), np.empty(count), np.empty(count), np.empty(count))
-        _score(self._rules, self._terms, outputs, requested_c_rate, slew_c_rate, initial_soc, *score)
+        _score(
+            self._rules, self._terms, target_soc, outputs, requested_c_rate, slew_c_rate, initial_soc, *score
+        )
         return score
 
     def forfeit(self, steps_left: np.ndarray) -> np.ndarray:
@@ -70,10 +78,19 @@ class Scorer:
         return (steps_left + 1) * self._worst_reward * (self._task.weights.violation > 0)
 
 
+@register_jitable
+def _reward(terms: np.ndarray, soc_error: float, slew_c_rate: float, cost: float) -> tuple[float, float]:
+    """The paper's stage cost, and the reward."""
+    q, r, reward_scale, violation = terms
+    stage_cost = q * soc_error**2 + r * slew_c_rate**2
+    return stage_cost, -reward_scale * stage_cost - violation * cost
+
+
 @cached_jit
 def _score(
     rules: np.ndarray,
     terms: np.ndarray,
+    target_soc: float,
     outputs: np.ndarray,
     requested_c_rate: np.ndarray,
     slew_c_rate: np.ndarray,
@@ -84,16 +101,16 @@ def _score(
     reward: np.ndarray,
 ) -> None:
     """Compiled, because for one cell the same in NumPy takes half as long as the physics."""
-    target_soc, q, r, reward_scale, violation = terms
     for lane in range(len(outputs)):
-        voltage_v, temperature_c, soc, anode_v = outputs[lane, :4]
-        asked, slew = requested_c_rate[lane], slew_c_rate[lane]
-        watched = (asked, slew, voltage_v, voltage_v, temperature_c, temperature_c, soc, anode_v)  # as FLAGS
         cost[lane] = 0.0
-        for flag, value in enumerate(watched):
-            lowest, highest, tolerance, unit, largest, binding = rules[flag]
-            past = max(value - highest, (initial_soc[lane] if flag == _SOC else lowest) - value)
+        for flag in range(len(rules)):
+            watched, lowest, highest, tolerance, largest, cost_per_excess = rules[flag]
+            if watched < 0:
+                value = requested_c_rate[lane] if watched == _REQUEST else slew_c_rate[lane]
+            else:
+                value = outputs[lane, int(watched)]
+            past = max(value - highest, (initial_soc[lane] if flag == _OVERCHARGE else lowest) - value)
             excess[lane, flag] = past if past > tolerance else 0.0
-            cost[lane] += min(excess[lane, flag], largest) * (binding / unit)
-        stage_cost[lane] = q * (soc - target_soc) ** 2 + r * slew**2
-        reward[lane] = -reward_scale * stage_cost[lane] - violation * cost[lane]
+            cost[lane] += min(excess[lane, flag], largest) * cost_per_excess
+        soc_error = outputs[lane, _SOC] - target_soc
+        stage_cost[lane], reward[lane] = _reward(terms, soc_error, slew_c_rate[lane], cost[lane])

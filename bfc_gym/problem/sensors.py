@@ -3,35 +3,26 @@
 import numpy as np
 
 from bfc_gym.problem.scenario import Scenario
-from bfc_gym.problem.signals import Output
+from bfc_gym.problem.signals import ANODE, CURRENT, OBSERVED
 
-# The output behind each reading. The current is none, and is filled in afterwards.
-_SOURCES, _CURRENT = (Output.VOLTAGE_V, Output.TEMPERATURE_C, Output.SOC, 0, Output.ANODE_POTENTIAL_V), 3
+_CURRENT = OBSERVED.index(CURRENT)
 
 
 class SensorBank:
     """The sensors of a batch of cells. The current is the charger's own set-point, so it has no error."""
 
     def __init__(self, scenario: Scenario, count: int) -> None:
-        sensors, limits = scenario.sensors, scenario.limits
-        # Lowest and highest reading, noise, bias, and spread of the bias.
-        channels = [
-            (0.0, 7.0, sensors.voltage_noise_v, sensors.voltage_bias_v, sensors.voltage_bias_spread_v),
-            (
-                -100.0,
-                300.0,
-                sensors.temperature_noise_k,
-                sensors.temperature_bias_k,
-                sensors.temperature_bias_spread_k,
-            ),
-            (-0.5, 1.5, sensors.soc_noise, sensors.soc_bias, sensors.soc_bias_spread),
-            (limits.min_c_rate, limits.max_c_rate, 0.0, 0.0, 0.0),
-        ]
-        if sensors.anode_potential:
-            channels.append((-3.0, 3.0, sensors.anode_potential_noise_v, 0.0, 0.0))
-        self.low, self.high, self._noise, self._mean_bias, self._bias_spread = np.array(channels).T
-        self._bias = np.zeros((count, len(channels)))
-        self._sources = np.array(_SOURCES[: len(channels)])
+        sensors = scenario.sensors
+        signals = [signal for signal in OBSERVED if signal != ANODE or sensors.anode_potential]
+        self.low, self.high = np.array([(signal.lowest, signal.highest) for signal in signals]).T
+        self.low[_CURRENT], self.high[_CURRENT] = scenario.limits.bounds(CURRENT)
+        self._noise, self._mean_bias, self._bias_spread = (
+            np.array([getattr(sensors, signal.error_keys.format(error), 0.0) for signal in signals])
+            for error in ("noise", "bias", "bias_spread")
+        )
+        self._bias = np.zeros((count, len(signals)))
+        # The current is no output, and is filled in afterwards.
+        self._sources = np.array([0 if signal == CURRENT else signal.output for signal in signals])
         self._noisy = bool(self._noise.any())
         self._rngs: dict[int, np.random.Generator] = {}
 

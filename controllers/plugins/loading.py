@@ -21,7 +21,12 @@ from controllers.toolkit.arguments import convert_options, missing_arguments
 # The modules between a caller and a controller's own code.
 _PLUMBING = (
     *("contextlib", "importlib", "evaluation."),
-    *("controllers.toolkit.adapters", "controllers.plugins.", "controllers.safety_filter"),
+    *(
+        "controllers.toolkit.adapters",
+        "controllers.toolkit.episode",
+        "controllers.plugins.",
+        "controllers.safety_filter",
+    ),
 )
 
 

@@ -15,13 +15,12 @@ from typing import Any
 import numpy as np
 from scipy import linalg
 
+from bfc_gym.data.dataset import PAPER_COLUMNS
 from controllers.predictive.linear import hankel
 from controllers.predictive.linear.mpc import MAX_WINDOW_STEPS, Behaviour, LinearMPC
 from controllers.predictive.linear.qp import Affine, stack
 from controllers.toolkit.options import inherits_options, number, optional, whole_number
-from controllers.toolkit.signals import CURRENT
-
-PAPER_COLUMNS = 1791
+from controllers.toolkit.signals import CURRENT, SOC, TEMPERATURE
 
 
 @inherits_options
@@ -31,7 +30,7 @@ class DeePC(LinearMPC):
     Args:
         t_ini: Steps of past that fix the initial state.
         columns: Use only this many of the Hankel matrix's first columns.
-        lambda_g, lambda_projection: λg and λp, for 1791 columns. They are rescaled for any other number.
+        lambda_g, lambda_projection: λg and λp, for `PAPER_COLUMNS` columns. They are rescaled for others.
         lambda_voltage, lambda_temperature, lambda_soc: λy per V², K² and %².
     """
 
@@ -77,9 +76,8 @@ class DeePC(LinearMPC):
 
     def _lambda_y(self, channels: int) -> np.ndarray:
         """λy of each output. The anode's potential is weighted as the voltage is."""
-        return np.array([self.lambda_voltage, self.lambda_temperature, self.lambda_soc, self.lambda_voltage])[
-            : channels - 1
-        ]
+        others = {TEMPERATURE: self.lambda_temperature, SOC: self.lambda_soc}
+        return np.array([others.get(channel, self.lambda_voltage) for channel in range(1, channels)])
 
     def _behaviour_of(self, matrix: np.ndarray, basis: np.ndarray) -> Behaviour:
         reduced = matrix @ basis  # the paper's Ā

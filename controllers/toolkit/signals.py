@@ -4,14 +4,17 @@ import math
 
 import numpy as np
 
-from bfc_gym.data.dataset import Dataset, Run
+from bfc_gym.data.dataset import COLUMNS, Dataset, Run
+from bfc_gym.problem.signals import RECORDED
 from bfc_gym.problem.task import CURRENT_PER_C, PERCENT, Measurement, Task
 from bfc_gym.support.errors import InputError
 from controllers.base import Prediction
 
-CURRENT, VOLTAGE, TEMPERATURE, SOC, ANODE = range(5)
+CURRENT, VOLTAGE, TEMPERATURE, SOC, ANODE = map(
+    COLUMNS.index, ("c_rate", "voltage_v", "temperature_c", "soc", "anode_potential_v")
+)
 #: What each channel is multiplied by to be in the paper's units.
-PAPER_UNITS = np.array([CURRENT_PER_C, 1.0, 1.0, PERCENT, 1.0])
+PAPER_UNITS = np.array([{"c_rate": CURRENT_PER_C, "soc": PERCENT}.get(name, 1.0) for name in COLUMNS])
 
 
 def signals_of(task: Task, data: Dataset) -> list[np.ndarray]:
@@ -24,10 +27,9 @@ def signals_of(task: Task, data: Dataset) -> list[np.ndarray]:
 
 
 def row_of(measurement: Measurement, channels: int) -> np.ndarray:
-    m = measurement
-    if channels > ANODE and m.anode_potential_v is None:
+    if channels > ANODE and measurement.anode_potential_v is None:
         raise InputError("The controller was fitted with the anode potential, and the measurement lacks it.")
-    return np.array([m.c_rate, m.voltage_v, m.temperature_c, m.soc, m.anode_potential_v][:channels])
+    return np.array([getattr(measurement, name) for name in COLUMNS[:channels]])
 
 
 def padded_past(rows: np.ndarray, steps: int) -> np.ndarray:
@@ -49,21 +51,18 @@ def checked_plan(c_rate: np.ndarray, horizon: int) -> np.ndarray:
 
 
 def as_prediction(rows: np.ndarray) -> Prediction:
-    return Prediction(*rows.T)
+    return Prediction(**dict(zip(COLUMNS, rows.T, strict=False)))
 
 
 def output_bounds(task: Task, channels: int, *, advisory: bool = False) -> tuple[np.ndarray, np.ndarray]:
     """The lowest and highest value of each channel but SOC. Advisory limits count only if asked for."""
-    limits = task.limits
-    lower, upper = np.full(ANODE + 1, -np.inf), np.full(ANODE + 1, np.inf)
-    lower[CURRENT], upper[CURRENT] = limits.min_c_rate, limits.max_c_rate
-    for flag, bounds, channel, limit in (
-        ("voltage_low", lower, VOLTAGE, limits.min_voltage_v),
-        ("voltage_high", upper, VOLTAGE, limits.max_voltage_v),
-        ("temperature_low", lower, TEMPERATURE, limits.min_temperature_c),
-        ("temperature_high", upper, TEMPERATURE, limits.max_temperature_c),
-        ("plating", lower, ANODE, limits.min_anode_potential_v),
-    ):
-        if limit is not None and (advisory or flag not in limits.advisory):
-            bounds[channel] = limit
-    return lower[:channels], upper[:channels]
+    lower, upper = np.array(
+        [task.limits.bounds(signal, advisory=advisory) for signal in RECORDED[:channels]]
+    ).T
+    lower[CURRENT], upper[CURRENT] = task.limits.min_c_rate, task.limits.max_c_rate
+    return lower, upper
+
+
+def by_output(**values: float) -> np.ndarray:
+    """One value for each channel but the current, from their names. One that is not named is 0."""
+    return np.array([values.get(name, 0.0) for name in COLUMNS[1:]])

@@ -7,14 +7,13 @@ from typing import Any
 
 import pandas as pd
 
+from bfc_gym.problem.limits import RULES
 from evaluation.ranking.intervals import mean_interval, share_interval
-from evaluation.ranking.metrics import LIMITS
+from evaluation.ranking.metrics import EPISODE_OUTCOMES, limit_columns
 from evaluation.support.text import count, two_digits
 
 #: A scenario and a seed: the same test for every controller.
 Case = tuple[str, int]
-
-_FAILURES = {"timeout": "timeout", "tripped": "tripped", "solver_failure": "solver failure", "error": "error"}
 
 
 @dataclass(frozen=True)
@@ -107,13 +106,16 @@ def _remark(episodes: pd.DataFrame) -> str:
         return "" if number == len(episodes) else f" in {number}/{len(episodes)}"
 
     reasons = []
-    for limit in LIMITS:
-        broke = episodes["broken_limits"].map(lambda flags, flag=limit.flag: flag in flags.split())
+    for rule in RULES:
+        broke = episodes["broken_limits"].map(lambda flags, flag=rule.flag: flag in flags.split())
         if broke.any():
-            peak = episodes.loc[broke, limit.peak_column].max() * limit.shown_per_unit
-            reasons.append(f"{limit.words} by {two_digits(peak)}{limit.shown_unit}{among_all(broke.sum())}")
+            peak = episodes.loc[broke, limit_columns(rule).peak].max() * rule.scale.shown_per_unit
+            reasons.append(
+                f"{rule.words} by {two_digits(peak)}{rule.scale.shown_unit}{among_all(broke.sum())}"
+            )
     outcomes = episodes["outcome"].value_counts()
-    reasons += [words + among_all(outcomes[name]) for name, words in _FAILURES.items() if name in outcomes]
+    failures = [name for name in EPISODE_OUTCOMES if name != "charged" and name in outcomes]
+    reasons += [name.replace("_", " ") + among_all(outcomes[name]) for name in failures]
     return "; ".join(reasons)
 
 

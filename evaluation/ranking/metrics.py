@@ -1,59 +1,35 @@
 """The figures of one episode, from its trajectory."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from bfc_gym.problem.task import FLAGS, Flag, Limits
+from bfc_gym.batch import INFO_KEYS
+from bfc_gym.problem.limits import FLAGS, RULES, Limits, Rule
+from bfc_gym.problem.scoring import OUTCOMES
 
 #: A trajectory by column. Row 0 is the state at reset, and row k the state at the end of step k.
 Trace = dict[str, np.ndarray]
 
-INFO_COLUMNS = (
-    *("time_s", "c_rate", "voltage_v", "temperature_c", "soc", "anode_potential_v"),
-    *("stage_cost", "energy_in_wh", "energy_stored_wh", "sei_loss_ah"),
-)
+#: An episode of the harness can also end in a controller's error.
+EPISODE_OUTCOMES = (*OUTCOMES, "error")
+INFO_COLUMNS = tuple(key for key in INFO_KEYS if key != "cost")
 TRACE_COLUMNS = (
     *(*INFO_COLUMNS, "requested_c_rate", "act_ms"),
     *(f"{flag}_{aspect}" for aspect in ("violated", "excess") for flag in FLAGS),
 )
 
 
-@dataclass(frozen=True)
-class Limit:
-    """How one flag appears in the columns, and in words."""
-
-    flag: Flag
-    unit: str
-    words: str
-    shown_unit: str
-    shown_per_unit: float = 1.0
-
-    @property
-    def time_column(self) -> str:
-        return f"{self.flag}_time_s"
-
-    @property
-    def integral_column(self) -> str:
-        return f"{self.flag}_integral{self.unit}_s"
-
-    @property
-    def peak_column(self) -> str:
-        return f"{self.flag}_peak{self.unit}"
+class LimitColumns(NamedTuple):
+    time: str
+    integral: str
+    peak: str
 
 
-LIMITS = (
-    Limit("current", "_c_rate", "current", "C"),
-    Limit("slew", "_c_rate", "slew", "C"),
-    Limit("voltage_high", "_v", "voltage", " mV", 1e3),
-    Limit("voltage_low", "_v", "low voltage", " mV", 1e3),
-    Limit("temperature_high", "_k", "too hot", " K"),
-    Limit("temperature_low", "_k", "too cold", " K"),
-    Limit("soc", "", "overcharge", " %", 100),
-    Limit("plating", "_v", "plating", " mV", 1e3),
-)
+def limit_columns(rule: Rule) -> LimitColumns:
+    unit = rule.scale.column_suffix
+    return LimitColumns(f"{rule.flag}_time_s", f"{rule.flag}_integral{unit}_s", f"{rule.flag}_peak{unit}")
 
 
 def measure(trace: Trace, limits: Limits) -> dict[str, Any]:
@@ -61,7 +37,7 @@ def measure(trace: Trace, limits: Limits) -> dict[str, Any]:
     steps = {name: column[1:] for name, column in trace.items()}
     # The last step is cut short where the cell trips or the solver fails.
     lasted_s = np.diff(trace["time_s"])
-    binding = [limit.flag for limit in LIMITS if limit.flag not in limits.advisory]
+    binding = [flag for flag in FLAGS if flag not in limits.advisory]
     broken = [flag for flag in binding if steps[f"{flag}_violated"].any()]
     unsafe_steps = np.any([steps[f"{flag}_violated"] for flag in binding], axis=0)
     min_anode_potential_v = _over(np.min, trace["anode_potential_v"])
@@ -83,11 +59,11 @@ def measure(trace: Trace, limits: Limits) -> dict[str, Any]:
         "act_ms_median": _over(np.median, steps["act_ms"]),
         "act_ms_p99": _over(lambda times: np.percentile(times, 99), steps["act_ms"]),
     }
-    for limit in LIMITS:
-        excess = steps[f"{limit.flag}_excess"]
-        row[limit.time_column] = float(np.sum(lasted_s * steps[f"{limit.flag}_violated"]))
-        row[limit.integral_column] = float(np.sum(lasted_s * excess))
-        row[limit.peak_column] = float(excess.max(initial=0.0))
+    for rule in RULES:
+        columns, excess = limit_columns(rule), steps[f"{rule.flag}_excess"]
+        row[columns.time] = float(np.sum(lasted_s * steps[f"{rule.flag}_violated"]))
+        row[columns.integral] = float(np.sum(lasted_s * excess))
+        row[columns.peak] = float(excess.max(initial=0.0))
     return row
 
 

@@ -11,7 +11,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, StrMethodFormatter
 
-from bfc_gym.problem.task import Limits
+from bfc_gym.problem.limits import Limits
 from evaluation.report.board_text import cells
 from evaluation.report.plots import Style, draw_panel, panels_for, render, tidy
 

@@ -8,7 +8,7 @@ import jinja2
 import pandas as pd
 from markupsafe import Markup
 
-from bfc_gym.problem.task import Limits
+from bfc_gym.problem.limits import Limits
 from evaluation.ranking.leaderboard import Leaderboard
 from evaluation.report import board_text
 from evaluation.report.charts import trade_off_chart, trajectory_charts

@@ -13,7 +13,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from bfc_gym.problem.task import Flag, Limits
+from bfc_gym.problem.limits import RULES, Limits
+from bfc_gym.problem.signals import CURRENT
 from bfc_gym.support.errors import InputError
 from evaluation.support.text import printable
 
@@ -35,7 +36,8 @@ class Style:
 class Panel:
     column: str
     label: str
-    flags: tuple[Flag, ...]
+    #: That of the lower limit comes first.
+    flags: tuple[str, ...]
     low: float | None
     high: float | None
 
@@ -54,25 +56,14 @@ def styles_for(names: Iterable[str], references: Collection[str] = ()) -> dict[s
 
 
 def panels_for(limits: Limits) -> list[Panel]:
-    temperatures_c = limits.min_temperature_c, limits.max_temperature_c
-    panels = [
-        Panel("c_rate", "Current (C)", ("current", "slew"), None, limits.max_c_rate),
-        Panel(
-            "voltage_v",
-            "Voltage (V)",
-            ("voltage_low", "voltage_high"),
-            limits.min_voltage_v,
-            limits.max_voltage_v,
-        ),
-        Panel("temperature_c", "Temperature (°C)", ("temperature_low", "temperature_high"), *temperatures_c),
-        Panel("soc", "SOC", ("soc",), None, None),
-    ]
-    if limits.min_anode_potential_v is not None:
-        panels.append(
-            Panel(
-                "anode_potential_v", "Anode potential (V)", ("plating",), limits.min_anode_potential_v, None
-            )
+    panels = []
+    for signal in limits.shown_signals():
+        low, high = (bound if np.isfinite(bound) else None for bound in limits.bounds(signal))
+        rules = sorted(
+            (rule for rule in RULES if rule.signal == signal), key=lambda rule: -rule.bounds(limits)[0]
         )
+        flags = tuple(rule.flag for rule in rules)
+        panels.append(Panel(signal.name, signal.label, flags, None if signal == CURRENT else low, high))
     return panels
 
 

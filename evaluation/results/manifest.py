@@ -7,7 +7,7 @@ from typing import Any
 
 from pydantic import BaseModel, ValidationError
 
-from bfc_gym.problem.task import Limits
+from bfc_gym.problem.limits import Limits
 from bfc_gym.support.archive import check_format_version
 from bfc_gym.support.errors import InputError
 from evaluation.results.table import Key, read_stored_text

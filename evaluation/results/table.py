@@ -10,13 +10,13 @@ from typing import Any
 
 import pandas as pd
 
+from bfc_gym.problem.limits import RULES
 from bfc_gym.support.errors import InputError, match_name
 from bfc_gym.support.files import detect_encoding, read_text
-from evaluation.ranking.metrics import LIMITS
+from evaluation.ranking.metrics import EPISODE_OUTCOMES, limit_columns
 from evaluation.support.text import from_cell, printable, to_cell
 
 MAX_BYTES = 200_000_000
-OUTCOMES = ("charged", "timeout", "tripped", "solver_failure", "error")
 
 #: Names one episode: its scenario, controller and seed.
 Key = tuple[str, str, int]
@@ -24,7 +24,7 @@ Key = tuple[str, str, int]
 _FIGURES = (
     *("charge_time_s", "oracle_time_s", "stage_cost", "final_soc", "max_voltage_v", "max_temperature_c"),
     *("min_anode_potential_v", "plating_margin_v", "energy_efficiency", "sei_loss_ah", "violation_time_s"),
-    *(name for limit in LIMITS for name in (limit.time_column, limit.integral_column, limit.peak_column)),
+    *(name for rule in RULES for name in limit_columns(rule)),
 )
 COLUMNS: Mapping[str, type] = {
     **{"scenario": str, "controller": str, "seed": int, "outcome": str, "safe": bool, "broken_limits": str},
@@ -99,7 +99,7 @@ def _parse_row(cells: Mapping[str, str], decimal_comma: bool) -> dict[str, Any]:
         except (ValueError, KeyError):
             expected = {bool: "True or False", int: "a whole number", float: "a plain number"}[kind]
             raise InputError(f"{name} is {cells[name]!r:.40}, not {expected}") from None
-    row["outcome"] = match_name("outcome", row["outcome"], OUTCOMES)
+    row["outcome"] = match_name("outcome", row["outcome"], EPISODE_OUTCOMES)
     if row["outcome"] == "charged" and not row["charge_time_s"] > 0:
         raise InputError("a charged episode needs a positive charge_time_s")
     if row["oracle_time_s"] <= 0:

@@ -8,18 +8,15 @@ from typing import Any
 import numpy as np
 
 from bfc_gym.data.dataset import Dataset
+from bfc_gym.problem.limits import FLAGS
 from bfc_gym.problem.scenario import Scenario
-from bfc_gym.problem.task import FLAGS, Measurement
 from controllers.base import Controller
 from controllers.plugins.loading import behind_filter, build, describe_error
-from controllers.toolkit.adapters import one_number
+from controllers.toolkit.episode import play
 from evaluation.ranking.metrics import INFO_COLUMNS, TRACE_COLUMNS, measure
 from evaluation.results.trajectory_files import Episode
 from evaluation.running.entries import Entry, imported, is_oracle
 from evaluation.support.text import printable
-
-# A larger request would overflow the float32 action. It is flagged all the same.
-_LARGEST_C_RATE = 1e6
 
 _warm_scenarios: set[str] = set()
 
@@ -71,17 +68,10 @@ def run_episode(entry: Entry, scenario: Scenario, seed: int, data: Dataset | Non
             steps.append(_record(info, np.nan, np.nan))
             controller.reset(env.task, seed)
 
-            while "outcome" not in info:
-                stage = f"act at {info['time_s']:g} s"
-                measurement = Measurement.from_observation(observation, info["time_s"])
-                act_started = time.perf_counter()
-                answer = controller.act(measurement)
-                act_ms = 1e3 * (time.perf_counter() - act_started)
-                c_rate = one_number(answer, "a C-rate")
-                stage = f"the environment's step at {info['time_s']:g} s"
-                action = env.to_action(min(max(c_rate, -_LARGEST_C_RATE), _LARGEST_C_RATE))
-                observation, _, _, _, info = env.step(action)
-                steps.append(_record(info, c_rate, act_ms))
+            stage = "act at 0 s"
+            for step in play(controller, env, observation, info):
+                info, stage = step.info, f"act at {step.info['time_s']:g} s"
+                steps.append(_record(info, step.c_rate, 1e3 * step.act_s))
 
             stage = "fallback_steps"
             row["fallback_steps"] = int(controller.fallback_steps)

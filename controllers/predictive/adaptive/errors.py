@@ -6,12 +6,13 @@ import numpy as np
 
 from controllers.predictive.adaptive.design import Design
 from controllers.predictive.adaptive.predictor import LocalModel
+from controllers.toolkit.signals import by_output
 
 _REMEMBERED_STEPS = 15
-# Keeps a limit that is held with no error at all from being crossed by rounding. By output.
-_LEAST_MARGINS = np.array([0.0005, 0.0, 0.0, 0.0005])
+# Keeps a limit that is held with no error at all from being crossed by rounding.
+_LEAST_MARGINS = by_output(voltage_v=0.0005, anode_potential_v=0.0005)
 # Only the potentials have cliffs, such as a saturating electrode, of which the misfit warns.
-_HAS_CLIFFS = np.array([True, False, False, True])
+_HAS_CLIFFS = by_output(voltage_v=1, anode_potential_v=1)
 
 
 class RecentErrors:
@@ -40,9 +41,9 @@ class RecentErrors:
         variance = np.maximum(self._models[-1].misfit ** 2 - 2 * self._noise**2, 0)
         return np.sqrt(variance) * _HAS_CLIFFS[: len(variance)]
 
-    def margins(self) -> np.ndarray:
+    def margins(self, misfit: np.ndarray) -> np.ndarray:
         """How far to keep each output from its limits."""
-        design, noise, outputs, misfit = self._design, self._noise, len(self._noise), self.misfit()
+        design, noise, outputs = self._design, self._noise, len(self._noise)
         recent = np.median(self._surprises, axis=0) if self._surprises else np.zeros(outputs)
         candidates = [
             design.errors_of_margin * recent,

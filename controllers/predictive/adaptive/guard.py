@@ -14,8 +14,8 @@ from controllers.predictive.adaptive.predictor import LocalPredictor
 from controllers.toolkit import response, signals
 
 _CANDIDATES = 33
-# Excesses are compared in volts, with a kelvin as this many. By output.
-_VOLTS_PER_UNIT = np.array([1.0, 0.1, 1.0, 1.0])
+# Excesses are compared in volts, with a kelvin as this many.
+_VOLTS_PER_UNIT = signals.by_output(voltage_v=1, temperature_c=0.1, soc=1, anode_potential_v=1)
 
 
 @dataclass(frozen=True)
@@ -86,10 +86,11 @@ class Guard:
 
     def _excess(self, candidates: np.ndarray) -> np.ndarray:
         """For each candidate, how far its plan passes the worst of its bounds."""
-        design, present, margins = self._design, self._past[-1, 1:], self._errors.margins()
+        design, present, misfit = self._design, self._past[-1, 1:], self._errors.misfit()
+        margins = self._errors.margins(misfit)
         approach = np.full(len(present), design.voltage_approach)
         approach[signals.TEMPERATURE - 1] = design.temperature_approach
-        approach /= 1 + (self._errors.misfit() / design.rough_v) ** 2
+        approach /= 1 + (misfit / design.rough_v) ** 2
         approach = np.maximum(approach, design.least_approach)
         closed = 1 - (1 - approach) ** np.arange(1, self.predictor.horizon + 1)[:, None]
         rise = self._outputs(self._ramps(candidates)) - present

@@ -15,7 +15,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import linalg
 
-from bfc_gym.problem.task import Limits
+from bfc_gym.problem.limits import Limits
 from controllers.predictive.adaptive.design import Design
 from controllers.predictive.linear import hankel
 from controllers.toolkit.signals import CURRENT, SOC

@@ -7,8 +7,8 @@ from gymnasium import spaces
 from gymnasium.vector import AutoresetMode
 from stable_baselines3.common.vec_env import VecEnv
 
+from bfc_gym.problem.limits import SOC_TOLERANCE
 from bfc_gym.problem.scenario import Scenario
-from bfc_gym.problem.task import SOC_TOLERANCE
 from bfc_gym.vector_env import BatteryChargeVectorEnv
 from bfc_gym.wrappers import VectorDeltaAction, VectorScaledObservation
 from controllers.rl.network import network_inputs

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 from bfc_gym.env import BatteryChargeEnv
 from bfc_gym.problem.scenario import Conditions, Scenario, Sensors
-from bfc_gym.problem.task import Measurement
 from controllers.rl.controller import NetworkController
 from controllers.rl.network import Network
+from controllers.toolkit.episode import play
 
 # Apart from the leaderboard's seeds, so that no policy is chosen on the episodes that it is scored on.
 SEEDS = range(1_000_000, 1_000_008)
@@ -42,14 +42,9 @@ def run_trial(network: Network, scenario: Scenario) -> Trial:
     env, controller = BatteryChargeEnv(scenario), NetworkController(network)
     episodes, samples = [], 0
     for seed in SEEDS if seeds_matter else SEEDS[:1]:
-        observation, info = env.reset(seed=seed)
         controller.reset(env.task, seed)
-        cost = 0.0
-        while "outcome" not in info:
-            c_rate = controller.act(Measurement.from_observation(observation, info["time_s"]))
-            observation, _, _, _, info = env.step(env.to_action(c_rate))
-            cost += info["cost"]
-            samples += 1
+        infos = [step.info for step in play(controller, env, *env.reset(seed=seed))]
+        info, cost, samples = infos[-1], sum(each["cost"] for each in infos), samples + len(infos)
         passed = info["outcome"] == "charged" and cost == 0
         episodes.append((passed, cost, info["soc"], info.get("charge_time_s", math.nan)))
     share, cost, soc, time_s = (sum(column) / len(episodes) for column in zip(*episodes, strict=True))

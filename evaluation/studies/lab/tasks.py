@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 
 from bfc_gym.data.dataset import Dataset
+from bfc_gym.problem.limits import SOC_TOLERANCE, Limits
 from bfc_gym.problem.scenario import Scenario
-from bfc_gym.problem.task import SOC_TOLERANCE, Limits, Task
+from bfc_gym.problem.task import Task
 from bfc_gym.support.errors import InputError
 
 # However far the data went, a limit that nobody stated stays within these common ones.

@@ -55,10 +55,10 @@ def replay(name: str, scenario: Scenario, seed: int, charge: pd.DataFrame) -> Re
     task = scenario.task(data.capacity_ah)
     controller.fit(task, data)
     controller.reset(task, seed)
-    time_s, observations = charge["time_s"].to_numpy(), charge[[*_OUTPUTS, "c_rate"]].to_numpy(np.float32)
+    time_s, observations = charge["time_s"].to_numpy(), charge[[*_OUTPUTS, "c_rate"]].astype(np.float32)
     planned = np.full((len(charge) - 1, max(STEPS_AHEAD), len(_OUTPUTS)), np.nan)
     for step, rows in enumerate(planned):
-        controller.act(Measurement.from_observation(observations[step], time_s[step]))
+        controller.act(Measurement(time_s[step], **observations.iloc[step].astype(float)))
         if plan := controller.prediction:
             rows[:] = np.column_stack([getattr(plan, column) for column in _OUTPUTS])[: len(rows)]
     return Replay(time_s, charge[list(_OUTPUTS)].to_numpy(), planned)

@@ -10,10 +10,10 @@ import pandas as pd
 from scipy import linalg
 
 from bfc_gym.env import BatteryChargeEnv
-from bfc_gym.problem.task import Measurement
 from controllers.predictive.cvxpy_form import CvxpyDeePC
 from controllers.predictive.deepc import row_space
 from controllers.predictive.linear.mpc import Behaviour
+from controllers.toolkit.episode import play
 from evaluation.report.board_text import duration
 from evaluation.running.episodes import offline_data
 from evaluation.studies.paper.claims import Claim, Verdict
@@ -54,14 +54,13 @@ def time_step(size: int | None, seed: int, options: Mapping[str, Any]) -> Step:
     env, controller = BatteryChargeEnv(SCENARIO), _Reduced(size, **options)
     controller.fit(env.task, offline_data(env.scenario, seed))
     controller.reset(env.task, seed)
-    observation, info = env.reset(seed=seed)
+    steps = play(controller, env, *env.reset(seed=seed))
     for _ in range(2):
         started = time.process_time()
-        c_rate = controller.act(Measurement.from_observation(observation, info["time_s"]))
+        next(steps)  # the plant's share is a thousandth
         cpu_s = time.process_time() - started
         if controller.prediction is None:
             raise RuntimeError(f"{controller.cvxpy_solver} could not solve the paper's problem")
-        observation, _, _, _, info = env.step(env.to_action(c_rate))
         plan = controller.prediction
     return Step(cpu_s, controller.rank, plan.c_rate)
 

@@ -1,0 +1,34 @@
+"""The loop that joins a controller to an environment."""
+
+import time
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+from bfc_gym.problem.task import Measurement
+from controllers.base import Controller
+from controllers.toolkit.adapters import one_number
+
+# A larger request would overflow the float32 action. It is flagged all the same.
+_LARGEST_C_RATE = 1e6
+
+
+class Step(NamedTuple):
+    #: What the controller saw, what it asked for, and how long it took.
+    measurement: Measurement
+    c_rate: float
+    act_s: float
+    #: The environment's, at the end of the step.
+    info: dict[str, Any]
+
+
+def play(controller: Controller, env: Any, observation: Any, info: dict[str, Any]) -> Iterator[Step]:
+    """The steps of an episode, from what `env.reset` returned. The caller has reset the controller."""
+    while "outcome" not in info:
+        measurement = Measurement.from_observation(observation, info["time_s"])
+        started = time.perf_counter()
+        answer = controller.act(measurement)
+        act_s = time.perf_counter() - started
+        c_rate = one_number(answer, "a C-rate")
+        action = env.to_action(min(max(c_rate, -_LARGEST_C_RATE), _LARGEST_C_RATE))
+        observation, *_, info = env.step(action)
+        yield Step(measurement, c_rate, act_s, info)
