@@ -12,7 +12,7 @@ from bfc_gym.cell.equilibrium import Equilibrium
 from bfc_gym.plant.engine.program import Program
 from bfc_gym.problem.cell_spec import Cell
 from bfc_gym.support.archive import open_archive, save_archive
-from bfc_gym.support.code_digest import source_digest
+from bfc_gym.support.code_digest import PACKAGE, source_digest
 from bfc_gym.support.errors import InputError
 
 _KIND = "cached cell"
@@ -46,12 +46,16 @@ def _generate(cell: Cell) -> tuple[Program, Equilibrium]:
 def _comes_from_a_plug_in(cell: Cell) -> bool:
     """Another package's parameter set can change under the same name, so no key could vouch for it."""
     shipped = distribution("pybamm").entry_points.select(group="pybamm_parameter_sets").names
-    known = {name.lower() for name in (*shipped, "paper")}
+    known = {name.lower() for name in (*shipped, "paper", "lg-m50")}
     return any(isinstance(name, str) and name.lower() not in known for name in (cell.source, cell.fill_from))
 
 
 def _path_of(cell: Cell) -> Path:
-    key = [cell.fingerprint(), source_digest(), *map(version, ("pybamm", "casadi", "numpy", "scipy"))]
+    cell_files = (
+        file for file in (PACKAGE / "cell").rglob("*.*") if file.suffix != ".pyc" and file.is_file()
+    )
+    code = source_digest(Path(__file__), *cell_files)
+    key = [cell.fingerprint(), code, *map(version, ("pybamm", "casadi", "numpy", "scipy"))]
     with contextlib.suppress(ImportError):
         key.append(version("bpx"))
     folder = os.environ.get("BFC_GYM_CACHE") or platformdirs.user_cache_dir("bfc-gym")

@@ -10,7 +10,6 @@ from typing import Any
 import numpy as np
 from llvmlite import ir
 from numba import types
-from numba.core import cgutils
 from numba.extending import intrinsic
 
 from bfc_gym.plant.engine.program import Op, Program
@@ -36,7 +35,7 @@ def _across_lanes(_context: Any, name: Any, block: Any, operands: Any, k: Any, l
         a, b, c = (builder.load(source, align=8) for source in sources)
         if name.literal_value == "sqrt":
             function_type, symbol = ir.FunctionType(vector, [vector]), f"llvm.sqrt.v{len(lanes)}f64"
-            result = builder.call(cgutils.get_or_insert_function(builder.module, function_type, symbol), [a])
+            result = builder.call(builder.module.declare_intrinsic(symbol, fnty=function_type), [a])
         elif name.literal_value in ("fadd_product", "fsub_product"):
             result = getattr(builder, name.literal_value[:4])(c, builder.fmul(a, b))
         else:

@@ -5,7 +5,7 @@ import pytest
 
 from bfc_gym.plant.engine import cache
 from bfc_gym.problem.cell_spec import Cell
-from bfc_gym.support.jit import cached_jit
+from bfc_gym.support import code_digest, jit
 
 CELL = Cell(model="SPM")
 STEP = """
@@ -51,7 +51,7 @@ def test_the_key_holds_all_that_shapes_a_program(monkeypatch, tmp_path):
     for package in ("pybamm", "casadi", "bpx"):
         monkeypatch.setattr(cache, "version", lambda name, new=package: str(name == new))
         paths.append(cache._path_of(CELL))
-    monkeypatch.setattr(cache, "source_digest", lambda: "edited")
+    monkeypatch.setattr(cache, "source_digest", lambda *files: "edited")
     paths.append(cache._path_of(CELL))
     assert len(set(paths)) == len(paths)
 
@@ -64,18 +64,53 @@ def test_another_packages_parameter_set_is_never_stored(builds, tmp_path, monkey
     assert not list(tmp_path.iterdir())
 
 
+def test_the_digest_follows_imports_and_nothing_else(tmp_path, monkeypatch):
+    sources = {
+        "top": "import os, ours.direct\ndef f():\n    from ours.folder import lazy",
+        "direct": "from ours.indirect import name\nfrom ours.exporting import name",
+        "folder/lazy": "import ours.top",
+        **dict.fromkeys(["indirect", "exporting/inner", "folder/unused", "unused"], ""),
+    }
+    files = {name: tmp_path / "ours" / f"{name}.py" for name in sources}
+    for name, file in files.items():
+        file.parent.mkdir(exist_ok=True)
+        file.write_text(sources[name])
+    monkeypatch.setattr(code_digest, "PACKAGE", tmp_path / "ours")
+    digest = code_digest.source_digest.__wrapped__
+    for name, file in files.items():
+        before = digest(files["top"])
+        file.write_text(f"{sources[name]}\n# edited")
+        assert (digest(files["top"]) == before) == ("unused" in name), name
+
+
+def double(x):
+    return 2 * x
+
+
+def test_compiled_code_is_not_reused_once_its_imports_change(tmp_path, monkeypatch):
+    monkeypatch.setattr("numba.config.CACHE_DIR", str(tmp_path))
+    for digest, hits in (("old", 0), ("old", 1), ("new", 0)):
+        monkeypatch.setattr(jit, "source_digest", lambda file, digest=digest: digest)
+        compiled = jit.cached_jit(double)
+        assert (compiled(3), compiled.stats.cache_hits.total()) == (6, hits)
+
+
+@pytest.mark.parametrize("name", ["FunctionCache", "Cache._index_key", "Cache._save_overload"])
+def test_without_numbas_private_names_only_the_cache_is_lost(tmp_path, monkeypatch, name):
+    monkeypatch.setattr("numba.config.CACHE_DIR", str(tmp_path))
+    monkeypatch.delattr(f"numba.core.caching.{name}")
+    assert jit.cached_jit(double)(1) == 2
+    assert not list(tmp_path.rglob("*.nb?"))
+
+
 def test_damaged_machine_code_is_compiled_again(tmp_path, monkeypatch):
     monkeypatch.setattr("numba.config.CACHE_DIR", str(tmp_path))
-
-    def double(x):
-        return 2 * x
-
-    assert cached_jit(double)(1) == 2
+    assert jit.cached_jit(double)(1) == 2
     for pattern in ("*.nbc", "*.nbi"):
         (file,) = tmp_path.rglob(pattern)
         file.write_bytes(b"damaged")
-        assert cached_jit(double)(2) == 4
-    mended = cached_jit(double)
+        assert jit.cached_jit(double)(2) == 4
+    mended = jit.cached_jit(double)
     assert (mended(3), mended.stats.cache_hits.total()) == (6, 1)
 
 
