@@ -102,6 +102,16 @@ def test_the_product_digest_follows_the_products_files(tmp_path, monkeypatch, wr
     assert digests[0] == digests[1] != digests[2]
 
 
+def test_the_product_digest_ignores_comments_and_docstrings(tmp_path, monkeypatch, write):
+    monkeypatch.setattr(provenance, "PRODUCT_ROOT", tmp_path)
+    monkeypatch.setattr(provenance, "PRODUCT_FOLDERS", [tmp_path])
+    digests = []
+    for body in ("return 1", '"""Why."""\n        return (1)  # one', "return 2"):
+        write(tmp_path / "a.py", f"class A:\n    def b():\n        {body}\n")
+        digests.append(provenance.product_digest.__wrapped__())
+    assert digests[0] == digests[1] != digests[2]
+
+
 def test_calls_are_isolated_also_where_there_is_no_fork(monkeypatch):
     def count_calls():
         sys.calls = getattr(sys, "calls", 0) + 1
