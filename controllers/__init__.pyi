@@ -1,4 +1,5 @@
 from .base import Controller, Prediction, PredictiveController
+from .plugins.contract import check
 from .plugins.fitted import Fitted, save_fitted
 from .plugins.loading import make
 from .predictive.cvxpy_form import CvxpyDeePC
@@ -12,6 +13,7 @@ __all__ = [
     "PredictiveController",
     "SafetyFilter",
     "SafetyFilterWrapper",
+    "check",
     "make",
     "save_fitted",
 ]

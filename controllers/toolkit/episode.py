@@ -1,8 +1,12 @@
 """The loop that joins a controller to an environment."""
 
+import random
+import sys
 import time
 from collections.abc import Iterator
 from typing import Any, NamedTuple
+
+import numpy as np
 
 from bfc_gym.problem.task import Measurement
 from controllers.base import Controller
@@ -19,6 +23,13 @@ class Step(NamedTuple):
     act_s: float
     #: The environment's, at the end of the step.
     info: dict[str, Any]
+
+
+def seed_globals(seed: int) -> None:
+    random.seed(seed)
+    np.random.seed(seed)  # noqa: NPY002 - for controllers that use the global generator
+    if torch := sys.modules.get("torch"):
+        torch.manual_seed(seed)
 
 
 def play(controller: Controller, env: Any, observation: Any, info: dict[str, Any]) -> Iterator[Step]:

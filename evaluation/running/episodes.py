@@ -1,7 +1,5 @@
 """One episode: a fresh controller on a fresh environment, recorded step by step. Runs in a worker."""
 
-import random
-import sys
 import time
 from typing import Any
 
@@ -12,7 +10,7 @@ from bfc_gym.problem.limits import FLAGS
 from bfc_gym.problem.scenario import Scenario
 from controllers.base import Controller
 from controllers.plugins.loading import behind_filter, build, describe_error
-from controllers.toolkit.episode import play
+from controllers.toolkit.episode import play, seed_globals
 from evaluation.ranking.metrics import INFO_COLUMNS, TRACE_COLUMNS, measure
 from evaluation.results.trajectory_files import Episode
 from evaluation.running.entries import Entry, imported, is_oracle
@@ -49,9 +47,9 @@ def run_episode(entry: Entry, scenario: Scenario, seed: int, data: Dataset | Non
     row: dict[str, Any] = {}
     stage = "loading"
     try:
-        _seed_globals(seed)
+        seed_globals(seed)
         with imported(entry) as (thing, arguments):
-            _seed_globals(seed)  # again, because an import draws numbers only the first time
+            seed_globals(seed)  # again, because an import draws numbers only the first time
             inner = build(thing, arguments)
             controller = behind_filter(inner) if entry.has_filter else inner
 
@@ -83,13 +81,6 @@ def run_episode(entry: Entry, scenario: Scenario, seed: int, data: Dataset | Non
     if row["outcome"] == "error":
         metrics.pop("stage_cost", None)  # the cost of half a charge would look good
     return Episode(metrics | row, trace, time.perf_counter() - started)
-
-
-def _seed_globals(seed: int) -> None:
-    random.seed(seed)
-    np.random.seed(seed)  # noqa: NPY002 - for controllers that use the global generator
-    if torch := sys.modules.get("torch"):
-        torch.manual_seed(seed)
 
 
 def _labels(layers: list[Controller], data: Dataset | None) -> dict[str, Any]:
