@@ -53,9 +53,7 @@ def package_versions() -> dict[str, str]:
 def product_digest() -> str:
     """Changes with bfc-gym's code and data, and with the version of any package that it computes with."""
     files = {
-        file.relative_to(PRODUCT_ROOT).as_posix(): (_code_digest if file.suffix == ".py" else file_digest)(
-            file
-        )
+        file.relative_to(PRODUCT_ROOT).as_posix(): _content_digest(file)
         for folder in PRODUCT_FOLDERS
         for file in folder.rglob("[!.]*")
         if file.is_file() and "__pycache__" not in file.parts
