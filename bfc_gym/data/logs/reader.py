@@ -55,6 +55,11 @@ def load_log(path: StrPath, options: LogOptions) -> Log:
 def _read_on_best_clock(table: Table, options: LogOptions) -> tuple[Readings, Timeline]:
     """Some makers' plain `Time` starts again in each step. Their dates then make the better clock."""
     clocks = table.header.columns["time"]
+    if options.interval_s:
+        readings, timeline = _read_on(None, table, options)
+        if unused := [clock for clock in clocks if clock.label != "T"]:
+            readings.warnings.append(f"--interval-s was followed, so {unused[0].label!r} is unused.")
+        return readings, timeline
     filled = [column for column in clocks if units.holds_times(column, table.header)] or clocks
     dates = [column for column in filled if column.name == DATE_TIME and not options.time_unit]
     if not dates or dates[0] is filled[0]:
@@ -78,14 +83,14 @@ def _try(clock: Column, table: Table, options: LogOptions) -> tuple[Readings, Ti
         return None
 
 
-def _read_on(clock: Column, table: Table, options: LogOptions) -> tuple[Readings, Timeline]:
+def _read_on(clock: Column | None, table: Table, options: LogOptions) -> tuple[Readings, Timeline]:
     readings = to_readings(read_cells(table, clock, options), table.header, options)
     timeline = straighten(
         readings.values.pop("time"),
         readings.values["voltage"],
         readings.lines,
-        wraps=readings.columns["time"].unit == CLOCK,
-        per_step=clock.name == STEP_TIME,
+        wraps=clock is not None and readings.columns["time"].unit == CLOCK,
+        per_step=clock is not None and clock.name == STEP_TIME,
     )
     return readings, timeline
 
@@ -102,11 +107,17 @@ def _assemble(file: Path, table: Table, readings: Readings, timeline: Timeline, 
     lines = readings.lines[timeline.rows]
     # The gaps between an export's runs are no news.
     starts = _segment_starts(timeline, values, lines, max_gap_s, [] if step_s else warnings)
+    if not step_s and (np.diff([0, *starts, len(time_s)]) == 1).sum() > len(time_s) / 2:
+        raise InputError(
+            f"Its rows are typically {np.median(np.diff(time_s)):,.6g} s apart, so that each stands alone "
+            "between gaps. If the time is not in that unit, give --time-unit. If it is, raise --max-gap-s."
+        )
     segments = tuple(itertools.starmap(slice, itertools.pairwise([0, *starts.tolist(), len(time_s)])))
 
     unbroken = np.ones(len(time_s) - 1, bool)
     unbroken[starts - 1] = False
     current_a, sign = orient(
+        time_s,
         values.pop("current"),
         voltage_v,
         unbroken,

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
+from bfc_gym.data.logs.meaning.robust import several
 from bfc_gym.data.logs.notation.clock import choose_date_order, is_clock, parse_times
 from bfc_gym.data.logs.notation.columns import Column, missing, names_a_quantity
 from bfc_gym.data.logs.notation.numbers import decimal_mark, parse_numbers, unit_in_cells
@@ -26,6 +27,8 @@ from bfc_gym.support.errors import InputError
 
 _MOST_SENSORS = 8
 _MOST_UNREADABLE = 0.25
+# The time of a log that has none, by --interval-s.
+_COUNTED_TIME = Column(-1, "time", "s", None)
 
 
 @dataclass(frozen=True)
@@ -39,15 +42,15 @@ class Cells:
     warnings: list[str]
 
 
-def read_cells(table: Table, time: Column, options: LogOptions) -> Cells:
+def read_cells(table: Table, time: Column | None, options: LogOptions) -> Cells:
     header = table.header
     columns = _choose_columns(header, time, options)
     decimal = options.decimal or _guess_decimal(header, columns)
     indent = list(range(header.indent))
-    required = [columns[name][0] for name in REQUIRED]
+    required = [columns[name][0] for name in options.required]
     positions = sorted({*indent, *(column.position for found in columns.values() for column in found)})
     parts: dict[Column, list[np.ndarray]] = defaultdict(list)
-    lines, channels, unreadable, first_fault = [], set(), 0, ""
+    lines, channels, unreadable, first_fault, records = [], set(), 0, "", 0
     for block in table.blocks(positions, decimal):
         block = block[block[indent].isna().all(axis=1)] if indent else block
         parsed = {
@@ -56,6 +59,9 @@ def read_cells(table: Table, time: Column, options: LogOptions) -> Cells:
             for column in found
             if name != "channel"
         }
+        if "discharge_current" in columns:
+            charging, discharging = columns["current"][0], columns["discharge_current"][0]
+            parsed[charging] = _net_current(charging, discharging, parsed, block)
         good = [
             ~np.isnan(parsed[c]).all(axis=1) if parsed[c].ndim > 1 else ~np.isnan(parsed[c]) for c in required
         ]
@@ -69,6 +75,9 @@ def read_cells(table: Table, time: Column, options: LogOptions) -> Cells:
             first_fault = f"line {faults.index[0]}, where {column.label!r} is "
             first_fault += "empty" if pd.isna(cell) else repr(str(cell)[:40])
         unreadable += len(faults)
+        if options.interval_s:  # a row that cannot be read took its time too
+            counts = records + np.cumsum(readable | block.index.isin(faults.index))
+            parsed[_COUNTED_TIME], records = options.interval_s * (counts - 1), counts.max(initial=records)
         for column, values in parsed.items():
             parts[column].append(values[readable])
         lines.append(block.index.to_numpy(np.int32)[readable])
@@ -90,19 +99,40 @@ def read_cells(table: Table, time: Column, options: LogOptions) -> Cells:
             f"It holds {len(channels)} cells, by its column {label!r}. Export one cell to a file."
         )
     arrays = {column: np.concatenate(parts.pop(column)) for column in list(parts)}
-    arrays[required[0]] = choose_date_order(arrays[required[0]], options.day_first)
+    if time is None:
+        columns["time"] = [_COUNTED_TIME]
+    else:
+        arrays[required[0]] = choose_date_order(arrays[required[0]], options.day_first)
     warnings = [f"{account} They were left out."] if unreadable else []
     return Cells(columns, arrays, np.concatenate(lines), decimal, warnings)
 
 
-def _choose_columns(header: Header, time: Column, options: LogOptions) -> dict[str, list[Column]]:
+def _net_current(
+    charging: Column, discharging: Column, parsed: dict[Column, np.ndarray], block: pd.DataFrame
+) -> np.ndarray:
+    """One current from a column for each way, in the unit of the first. The idle one may be left empty."""
+    units = QUANTITIES["current"].units
+    scale = (
+        units[discharging.unit].scale / units[charging.unit].scale
+        if charging.unit and discharging.unit
+        else 1
+    )
+    empty = block[[charging.position, discharging.position]].isna().to_numpy().T
+    into, out = np.where(empty & ~empty[::-1], 0, np.abs([parsed[charging], parsed[discharging]]))
+    return into - scale * out
+
+
+def _choose_columns(header: Header, time: Column | None, options: LogOptions) -> dict[str, list[Column]]:
     chosen, taken = {}, set()
-    for name, found in {**header.columns, "time": [time]}.items():
+    offered = {**header.columns, "time": [time] if time else []}
+    if offered.pop("charge_current") != offered["current"] and not options.discharge_current_column:
+        del offered["discharge_current"]  # beside a signed current, it is a setting or a copy
+    for name, found in offered.items():
         found = [column for column in found if column.position not in taken]
         if name in ("current", "voltage") and len(found) > 1 and found[0].name == found[1].name:
             _check_rivals(name, header, found[0], found[1])
-        if not found and (name in REQUIRED or (options.column(name) or "none").lower() != "none"):
-            raise missing(name, header.labels, options)
+        if not found and (name in options.required or (options.column(name) or "none").lower() != "none"):
+            raise missing([name], header.labels, options)
         found = found[: _MOST_SENSORS if name in ("temperature", "state") else 1]
         taken |= {column.position for column in found}
         if found:
@@ -118,7 +148,7 @@ def _check_rivals(name: str, header: Header, first: Column, second: Column) -> N
     for column in (first, second):
         scale = quantity.units[column.unit].scale if column.unit else 1
         readings.append(parse_numbers(header.sampled(column), ".", quantity, column.unit) * scale)
-    if not np.allclose(readings[0], readings[1], rtol=1e-3, atol=1e-3, equal_nan=True):
+    if several(~np.isclose(readings[0], readings[1], rtol=1e-3, atol=1e-3, equal_nan=True)):
         raise InputError(
             f"Both {first.label!r} (column {first.position + 1}) and {second.label!r} (column "
             f"{second.position + 1}) could be the {name}. Choose with --{name}-column."
@@ -168,11 +198,11 @@ def _faults(rows: pd.DataFrame, required: list[Column], header: Header) -> pd.Da
     texts = rows.map(lambda cell: squash(str(cell)) if pd.notna(cell) else "")
     expected = {tuple(squash(header.labels[column.position]) for column in required)}
     for line, *cells in texts.drop_duplicates().head(100).itertuples():
-        time, current, voltage = cells
+        *_, current, voltage = cells
         units = QUANTITIES["current"].unit_spelled(current), QUANTITIES["voltage"].unit_spelled(voltage)
-        if units == (required[1].unit or "A", required[2].unit or "V"):
-            expected.add((time, current, voltage))
+        if units == (required[-2].unit or "A", required[-1].unit or "V"):
+            expected.add(tuple(cells))
         labels = sum(any(names_a_quantity(cell, name) for name in REQUIRED) for cell in cells)
-        if labels > 1 and (time, current, voltage) not in expected:
+        if labels > 1 and tuple(cells) not in expected:
             raise InputError(f"Line {line} starts a table with other columns or units. Split the file there.")
     return rows.loc[[cells not in expected for cells in texts.itertuples(index=False, name=None)]]

@@ -37,6 +37,10 @@ def straighten(
         warnings.append("The newest row comes first, so the rows were read from the bottom.")
     if wraps:
         time_s = _unwrap(time_s)
+    if not per_step and (adrift := _adrift(time_s)).any():
+        listed = " and ".join(map(str, lines[rows[adrift]]))
+        warnings.append(f"The time on line {listed} is far from all others, so the row was left out.")
+        rows, time_s = rows[~adrift], time_s[~adrift]
     jumps = _backward(time_s)
     if per_step:
         time_s = time_s + np.cumsum(_at(jumps, time_s[jumps - 1], len(time_s)))
@@ -46,7 +50,9 @@ def straighten(
     if len(jumps):
         account = f"Time jumps backwards {_times(len(jumps))}, first on line {lines[rows[jumps[0]]]}."
         if len(jumps) > max(len(rows) / 4, 2):
-            raise InputError(f"{account} Sort the rows by time, or choose another --time-column.")
+            raise InputError(
+                f"{account} Sort the rows by time, choose another --time-column, or give --interval-s."
+            )
         keep = ~_strays(time_s) & ~_replayed(time_s, voltage_v[rows], jumps)
         rows, time_s = rows[keep], time_s[keep]
         restarts = _backward(time_s)
@@ -110,6 +116,15 @@ def _strays(time_s: np.ndarray) -> np.ndarray:
     return np.pad((before <= after) & ((own < before) | (own > after)), 1)
 
 
+def _adrift(time_s: np.ndarray) -> np.ndarray:
+    """A first or last row whose time is far from the rest, as that of a clock not yet set is."""
+    adrift = np.zeros(len(time_s), bool)
+    if len(time_s) > 10:
+        far_s = max(np.ptp(time_s[1:-1]), LONGEST_INTERVAL_S)
+        adrift[[0, -1]] = np.abs(time_s[[0, -1]] - time_s[[1, -2]]) > far_s
+    return adrift
+
+
 def _replayed(time_s: np.ndarray, voltage_v: np.ndarray, jumps: np.ndarray) -> np.ndarray:
     """Rows that were written twice, as where two exports overlap."""
     seen = pd.DataFrame({"time": time_s, "voltage": voltage_v}).duplicated().to_numpy()
@@ -122,14 +137,14 @@ def _spread_repeats(time_s: np.ndarray, warnings: list[str]) -> np.ndarray:
     """Space out the rows of a log that samples faster than its clock ticks."""
     ticks = np.flatnonzero(np.diff(time_s, prepend=-1) > 0)
     if len(ticks) < 2:
-        raise InputError("Its time never advances. Choose another --time-column.")
+        raise InputError("Its time never advances. Choose another --time-column, or give --interval-s.")
     if len(ticks) > 0.45 * len(time_s):
         return time_s
     tick_s = float(np.median(np.diff(time_s[ticks])))
     if tick_s > 1.001:
         raise InputError(
             f"Its rows share their times, which advance only every {tick_s:g} s. "
-            "Export the time with its seconds, or choose another --time-column."
+            "Export the time with its seconds, choose another --time-column, or give --interval-s."
         )
     warnings.append(f"The clock ticks every {tick_s:g} s, so rows with one time were spread over the tick.")
     counts = np.diff(ticks, append=len(time_s))

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from bfc_gym.data.logs.meaning.robust import despiked, peak, several
 from bfc_gym.data.logs.notation.clock import DATE, is_clock, parse_times
 from bfc_gym.data.logs.notation.columns import Column
 from bfc_gym.data.logs.notation.vocabulary import C_RATE, DATE_TIME, QUANTITIES
@@ -11,6 +12,9 @@ from bfc_gym.support.errors import InputError
 _HIGHEST_C_RATE = 50
 _HIGHEST_UNLABELLED_A = 300
 _TEMPERATURE_RANGE_C = (-80, 200)
+_SPIKE_K = 10.0
+# Cyclers log at least every ten minutes. A slower count with no unit is more likely of milliseconds.
+_SLOWEST_UNLABELLED_S = 601.0
 
 
 def convert(quantity: str, values: np.ndarray, unit: str) -> np.ndarray:
@@ -21,7 +25,8 @@ def convert(quantity: str, values: np.ndarray, unit: str) -> np.ndarray:
 def holds_times(column: Column, header: Header) -> bool:
     """False for a column that is empty, or has dates with no time of day."""
     cells = header.sampled(column).head(50)
-    return is_clock(cells) or any(any(map(str.isdigit, cell)) and not DATE.fullmatch(cell) for cell in cells)
+    timed = [any(map(str.isdigit, cell)) and not DATE.fullmatch(cell) for cell in cells]
+    return several(np.array(timed, bool))
 
 
 def time_unit(column: Column, values: np.ndarray, header: Header, decimal: str, warnings: list[str]) -> str:
@@ -37,9 +42,16 @@ def time_unit(column: Column, values: np.ndarray, header: Header, decimal: str, 
         return "d"  # a spreadsheet's serial date
     if unit := _unit_by_dates(column, header, decimal):
         return unit
-    if typical > 5e12 or (interval < 0.05 and np.ptp(distinct) < 100):
-        raise InputError(f"{column.label!r} has no unit, and does not look like seconds. Give --time-unit.")
-    warnings.append(f"{column.label!r} has no unit, and was taken as seconds. --time-unit changes that.")
+    span = peak(distinct) + peak(-distinct)
+    if typical > 5e12 or interval > _SLOWEST_UNLABELLED_S or (interval < 0.05 and span < 100):
+        raise InputError(
+            f"{column.label!r} has no unit, and does not look like seconds: it advances by {interval:.6g} a "
+            "row. Give --time-unit, or --interval-s if it is not the time."
+        )
+    warnings.append(
+        f"{column.label!r} has no unit, and was taken as seconds, with rows {interval:.3g} s apart. "
+        "--time-unit changes that."
+    )
     return "s"
 
 
@@ -67,10 +79,12 @@ def current_unit(column: Column, values: np.ndarray, capacity_ah: float | None, 
         raise InputError(f"{column.label!r} is a C-rate. Give --capacity-ah, to turn it into amperes.")
     if column.unit:
         return column.unit
-    peak = np.percentile(np.abs(values), 99.9)
-    if capacity_ah is None and peak > _HIGHEST_UNLABELLED_A:
-        raise InputError(f"{column.label!r} has no unit, and reaches {peak:g}: A or mA? Give --current-unit.")
-    unit = "mA" if capacity_ah and peak > _HIGHEST_C_RATE * capacity_ah else "A"
+    highest = min(np.percentile(np.abs(values), 99.9), peak(np.abs(values)))
+    if capacity_ah is None and highest > _HIGHEST_UNLABELLED_A:
+        raise InputError(
+            f"{column.label!r} has no unit, and reaches {highest:g}: A or mA? Give --current-unit."
+        )
+    unit = "mA" if capacity_ah and highest > _HIGHEST_C_RATE * capacity_ah else "A"
     warnings.append(f"{column.label!r} has no unit, and was taken as {unit}. --current-unit changes that.")
     return unit
 
@@ -91,7 +105,7 @@ def voltage_unit(column: Column, values: np.ndarray, warnings: list[str]) -> str
 
 def temperature_in_c(column: Column, values: np.ndarray) -> tuple[str, np.ndarray] | None:
     """The unit and the readings in °C, with NaN for impossible ones. None if the sensor was not connected."""
-    if not np.nan_to_num(values).any():
+    if not several(np.nan_to_num(values) != 0):
         return None
     typical = float(np.nanmedian(values))
     unit = column.unit or ("K" if 220 < typical < 400 else "°C")
@@ -101,11 +115,15 @@ def temperature_in_c(column: Column, values: np.ndarray) -> tuple[str, np.ndarra
         )
     celsius = convert("temperature", values, unit)
     celsius[(celsius < _TEMPERATURE_RANGE_C[0]) | (celsius > _TEMPERATURE_RANGE_C[1])] = np.nan
-    return None if np.isnan(celsius).all() else (unit, celsius)
+    known = np.flatnonzero(~np.isnan(celsius))
+    if not several(np.nan_to_num(values) * ~np.isnan(celsius) != 0):
+        return None
+    celsius[known[np.abs(celsius[known] - despiked(celsius[known])) > _SPIKE_K]] = np.nan
+    return unit, celsius
 
 
 def soc_unit(column: Column, values: np.ndarray) -> str:
-    highest = np.nanmax(values)
+    highest = peak(values)
     unit = column.unit or ("%" if highest > 1.5 else "fraction")
     if highest * QUANTITIES["soc"].units[unit].scale > 1.5:
         raise InputError(f"{column.label!r} reaches {highest:g}. Give --soc-unit, or --soc-column none.")

@@ -30,7 +30,13 @@ _STAMP = re.compile(
 
 def is_clock(cells: pd.Series) -> bool:
     """Whether `cells` are written with colons, and so need no unit."""
-    return not pd.api.types.is_numeric_dtype(cells) and any(":" in str(cell) for cell in cells.head(100))
+    if pd.api.types.is_numeric_dtype(cells):
+        return False
+    # A bare date is a midnight among times of day, and says nothing.
+    texts = [
+        text for text in map(str, cells.head(100)) if re.search(r"\d", text) and not DATE.fullmatch(text)
+    ]
+    return 2 * sum(":" in text for text in texts) >= max(len(texts), 1)
 
 
 def parse_times(cells: pd.Series, decimal: str, unit: str | None) -> np.ndarray:
@@ -45,12 +51,14 @@ def choose_date_order(times: np.ndarray, day_first: bool | None) -> np.ndarray:
     if day_first is not None:
         return times[:, int(day_first)].copy()
     unread = np.isnan(times).sum(axis=0)
-    if unread[0] != unread[1]:
+    if np.ptp(unread) > 2:  # more than a garbled row or two
         return times[:, unread.argmin()].copy()
     intervals = np.diff(times[~np.isnan(times).any(axis=1)], axis=0)
     differing = intervals[np.abs(intervals[:, 0] - intervals[:, 1]) > 1]
     longest = np.abs(differing).max(axis=0, initial=0)
     # Read the wrong way, a midnight lasts a month.
+    if np.ptp(unread) and (longest.min() > DAY_S or not len(differing)):
+        return times[:, unread.argmin()].copy()
     if longest.min() > DAY_S:
         raise InputError("Its dates can be read day first or month first. Give --day-first or --month-first.")
     return times[:, longest.argmin()].copy()

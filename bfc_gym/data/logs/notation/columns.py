@@ -6,7 +6,15 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from bfc_gym.data.logs.notation.options import LogOptions
-from bfc_gym.data.logs.notation.vocabulary import LOOSE_NAMES, LOOSELY, QUANTITIES, squash
+from bfc_gym.data.logs.notation.vocabulary import (
+    AT_AN_END,
+    AT_THE_MIDDLE,
+    LOOSE_NAMES,
+    LOOSELY,
+    QUANTITIES,
+    TEMPERATURE_WORD,
+    squash,
+)
 from bfc_gym.support.errors import InputError, unknown_name
 
 _LONGEST_LABEL = 100
@@ -37,20 +45,33 @@ def candidates(
                 found.append(Column(position, text, match[1], match[0]))
                 break
     names = [*QUANTITIES[quantity].names, LOOSELY]
-    if quantity == "temperature":  # sensor 1 comes first, wherever it stands
-        found.sort(key=lambda c: [int(number) for number in re.findall("[0-9]+", c.label)])
+    if quantity == "temperature":
+        found.sort(key=_sensor_rank)
+    if quantity == "current" and all(column.name == LOOSELY for column in found):
+        charging = candidates("charge_current", labels, below, options)
+        if charging and candidates("discharge_current", labels, below, options):
+            return charging
     # By custom, a bare T is a temperature and a bare t a time.
     return sorted(found, key=lambda c: (names.index(str(c.name)), quantity == "time" and c.label == "T"))
 
 
-def missing(quantity: str, labels: Sequence[str], options: LogOptions) -> InputError:
-    """The error for a header in which `quantity` was not found."""
+def _sensor_rank(column: Column) -> tuple[bool, bool, list[int]]:
+    """The middle of the can comes first and its ends last. Then sensor 1 leads, wherever it stands."""
+    middle, end = (re.search(place, squash(column.label)) for place in (AT_THE_MIDDLE, AT_AN_END))
+    return not middle, bool(end), [int(number) for number in re.findall("[0-9]+", column.label)]
+
+
+def missing(quantities: Sequence[str], labels: Sequence[str], options: LogOptions) -> InputError:
+    """The error for a header in which `quantities` were not found."""
     shown = [label[:_LONGEST_LABEL] for label in labels if label]
-    if (wanted := options.column(quantity)) is not None:
+    for wanted in filter(None, map(options.column, quantities)):
         return unknown_name("column", wanted, shown)
+    flags = " and ".join(f"--{name}-column" for name in quantities)
     return InputError(
-        f"No column is known as the {quantity}. Name it with --{quantity}-column. "
-        f"The columns are: {', '.join(map(repr, shown[:60]))}."
+        f"No column is known as the {' or the '.join(quantities)}. "
+        f"Name {'them' if len(quantities) > 1 else 'it'} with {flags}. "
+        + "If no time is logged, give the seconds between rows with --interval-s. " * ("time" in quantities)
+        + f"The columns are: {', '.join(map(repr, shown[:60]))}."
     )
 
 
@@ -81,9 +102,19 @@ def _match(quantity: str, label: str) -> tuple[str, str | None] | None:
     if quantity in LOOSE_NAMES:
         wanted, unwanted = LOOSE_NAMES[quantity]
         unit = _unit_among_words(quantity, label)
-        if unit and re.search(wanted, squashed) and not re.search(unwanted, squashed.replace("terminal", "")):
+        named = (
+            re.search(wanted, squashed) if unit else quantity == "temperature" and _says_temperature(label)
+        )
+        if named and not re.search(unwanted, squashed.replace("terminal", "")):
             return LOOSELY, unit
     return None
+
+
+def _says_temperature(label: str) -> bool:
+    """Whether a label with no unit has that word, as `LogTempMid` has and `Attempt` has not."""
+    words = " ".join(re.findall("[A-Z]?[a-z]+|[A-Z]+(?![a-z])", label)).lower()
+    other_unit = re.search(r"[(\[/_]\s*(m?[VA]|k?(Ohm|Ω)|s|%|[CK]/\w+)[)\]]?$", label)
+    return bool(re.search(TEMPERATURE_WORD, words)) and not other_unit
 
 
 def _named(quantity: str, wanted: str, pairs: list[tuple[str, str]]) -> list[Column]:

@@ -3,6 +3,7 @@
 import math
 import re
 import unicodedata
+from collections import Counter
 from collections.abc import Iterable
 
 import numpy as np
@@ -30,15 +31,17 @@ def decimal_mark(cells: Iterable[object]) -> str | None:
     """The decimal mark that `cells` prove, if they prove one."""
     texts = [cell.strip() for cell in cells if isinstance(cell, str)]
     points, commas = (sum(bool(_DECIMAL_USE[mark].fullmatch(text)) for text in texts) for mark in ".,")
-    return None if points == commas else "." if points > commas else ","
+    # Among many cells, a single one may be a slip.
+    return None if abs(points - commas) <= (len(texts) > 20) else "." if points > commas else ","
 
 
 def unit_in_cells(cells: pd.Series, quantity: Quantity) -> str | None:
-    """The unit of cells such as `3.7 V`."""
-    for cell in cells.head(50):
-        if (match := _NUMBER.fullmatch(_tidy(cell))) and match["unit"]:
-            return quantity.unit_spelled(match["unit"])
-    return None
+    """The unit of cells such as `3.7 V`, if most have one. A zero needs none."""
+    matches = [match for cell in cells if (match := _NUMBER.fullmatch(_tidy(cell)))]
+    written = Counter(match["unit"] for match in matches if match["unit"] or match["digits"].strip("0., "))
+    if written.pop("", 0) >= written.total():
+        return None
+    return quantity.unit_spelled(written.most_common(1)[0][0])
 
 
 def parse_numbers(cells: pd.Series, decimal: str, quantity: Quantity, unit: str | None) -> np.ndarray:

@@ -1,11 +1,11 @@
 """What a user can tell the reader, in place of its guesses."""
 
 import codecs
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, Literal, Self
 
-from pydantic import BeforeValidator, Field, ValidationInfo, field_validator
+from pydantic import BeforeValidator, Field, ValidationInfo, field_validator, model_validator
 
-from bfc_gym.data.logs.notation.vocabulary import QUANTITIES
+from bfc_gym.data.logs.notation.vocabulary import QUANTITIES, REQUIRED
 from bfc_gym.support.errors import unknown_name
 from bfc_gym.support.settings import Fraction, Positive, Settings
 
@@ -22,6 +22,8 @@ class LogOptions(Settings):
     initial_soc: tuple[Fraction, ...] = ()
     time_column: ColumnName | None = None
     current_column: ColumnName | None = None
+    #: For a log whose current column holds only the charging.
+    discharge_current_column: ColumnName | None = None
     voltage_column: ColumnName | None = None
     temperature_column: ColumnName | None = None
     soc_column: ColumnName | None = None
@@ -31,6 +33,8 @@ class LogOptions(Settings):
     temperature_unit: str | None = None
     soc_unit: str | None = None
     positive: Literal["charge", "discharge"] | None = None
+    #: The time between rows, for a log with no time column.
+    interval_s: Positive | None = None
     max_gap_s: Positive | None = None
     header_line: int | None = Field(default=None, ge=0)
     delimiter: str | None = None
@@ -73,8 +77,21 @@ class LogOptions(Settings):
             raise ValueError("give an encoding that Python knows, such as utf-8, cp1252 or gbk") from None
         return value and codecs.lookup(value).name
 
+    @model_validator(mode="after")
+    def _one_clock(self) -> Self:
+        if self.interval_s and (self.time_column or self.time_unit):
+            raise ValueError(
+                "--interval-s stands in for a time column: leave out --time-column and --time-unit"
+            )
+        return self
+
+    @property
+    def required(self) -> tuple[str, ...]:
+        """The quantities that need a column."""
+        return tuple(name for name in REQUIRED if name != "time" or not self.interval_s)
+
     def column(self, quantity: str) -> str | None:
         return getattr(self, f"{quantity}_column", None)
 
     def unit(self, quantity: str) -> str | None:
-        return getattr(self, f"{quantity}_unit", None)
+        return getattr(self, f"{quantity.removeprefix('discharge_')}_unit", None)

@@ -51,6 +51,13 @@ _TIME_UNITS = {
     "d": Unit("d|days?", 86400),
     CLOCK: Unit("(hoursin)?(y+m+)?(d+(m+y+)?)?(h+(m+|min)|m+(?=ss))s+(ms|[fx0]+)?"),
 }
+_CURRENT_UNITS = {
+    "A": Unit("a|amps?|amperes?|adc"),
+    "mA": Unit("ma|mamps?|milliamps?|milliamperes?", 1e-3),
+    "µA": Unit("ua|microamps?|microamperes?", 1e-6),
+    "kA": Unit("ka", 1e3),
+    C_RATE: Unit("c|crate1?"),
+}
 _VOLTAGE_UNITS = {
     "V": Unit("v|volts?|vdc|vvsref"),
     "mV": Unit("mv|millivolts?", 1e-3),
@@ -59,6 +66,12 @@ _VOLTAGE_UNITS = {
 _TEMPERATURE = "(temperature|temperatuu?r|temperatura|temp|温度|溫度)"
 _PLACE = "(cell|surface|surf|batt?|battery|measured|case|can|skin|core|mid|middle|centre|center)"
 _SENSOR = r"([at]|ch)?\d*"
+
+
+def _one_way(way: str) -> str:
+    current = "(current|curr?|i|strom|电流)"
+    return f"(cell|battery|batt?)?(({way}){current}|{current}({way})|({way})(?=m?amp))"
+
 
 QUANTITIES: Mapping[str, Quantity] = {
     "time": Quantity(
@@ -79,13 +92,12 @@ QUANTITIES: Mapping[str, Quantity] = {
             r"(current|i)\d+",
             "(?=crate|m?a$)",
         ),
-        {
-            "A": Unit("a|amps?|amperes?|adc"),
-            "mA": Unit("ma|mamps?|milliamps?|milliamperes?", 1e-3),
-            "µA": Unit("ua|microamps?|microamperes?", 1e-6),
-            "kA": Unit("ka", 1e3),
-            C_RATE: Unit("c|crate1?"),
-        },
+        _CURRENT_UNITS,
+    ),
+    # Together these two stand in for the current.
+    "charge_current": Quantity((_one_way("charg(e|ing)|chg|chrg|cha?|lade|充电"),), _CURRENT_UNITS),
+    "discharge_current": Quantity(
+        (_one_way("discharg(e|ing)|d(is)?chg|dischrg|dis(ch)?|dch|dsg|entlade|放电"),), _CURRENT_UNITS
     ),
     "voltage": Quantity(
         (
@@ -129,9 +141,17 @@ QUANTITIES: Mapping[str, Quantity] = {
 
 # The last resort: a label with a known unit, the first of these somewhere in it, and nowhere the second.
 _NOT_A_READING = (
-    "set|limit|target|control|ctrl|range|start|end|final|avg|average|mean|max|min|delta|diff|rate"
+    "set|limit|target|control|ctrl|range|start|(?<!ive|pos|neg)end|final|avg|average|mean|max|min(?!us)|delta"
+    "|diff|rate"
 )
 LOOSELY = "loosely"
+# A temperature needs no unit, for its size tells it. This is sought in the label's words, joined by spaces.
+TEMPERATURE_WORD = (
+    rf"(\b|log|aux|{_PLACE})(temp|temperature?)(\b|{_PLACE}|pos|neg)|^t (pos|neg|plus|minus|tab)"
+)
+# Of several sensors, the one at the middle of the can is the cell's. Those at its ends feel the leads.
+AT_THE_MIDDLE = "mid|cent(re|er)"
+AT_AN_END = "pos|neg|plus|minus|tab|terminal|anode|cathode|top|bottom"
 LOOSE_NAMES = {
     "current": ("current", f"{_NOT_A_READING}|charg(e|ing)current|chg|density|aux|leak|reaction"),
     "voltage": (
@@ -139,9 +159,9 @@ LOOSE_NAMES = {
         f"{_NOT_A_READING}|aux|ocv|opencircuit|overpot|electro|anode|cathode|negative|positive|ref|cutoff|nominal",
     ),
     "temperature": (
-        "temp|thermo|ntc|degc|^k[0-9]|^(aux|analogin)(?!.*(cap|charg))",
+        f"temp|thermo|ntc|degc|^k[0-9]|^t({AT_AN_END})|^(aux|analogin)(?!.*(cap|charg))",
         f"{_NOT_A_READING}|amb|chamber|room|env|oven|climat|air|station|circuit|board|cpu|cool|inlet|outlet"
-        "|umgebung|kammer|initial|环境",
+        "|umgebung|kammer|initial|环境|flag|status|alarm|error|fault|coef|rise|slope|gradient|dtemp|index|count|unit|enable",
     ),
 }
 REQUIRED = ("time", "current", "voltage")

@@ -21,6 +21,8 @@ _DELIMITERS = ",;\t| "
 _HEAD_CHARACTERS = 2_000_000
 _BLOCK_CHARACTERS = 8_000_000
 _LONGEST_LINE = 100_000
+# A spreadsheet that does not know the delimiter keeps each row in one cell, and saves that in quotes.
+_QUOTED_ROW = re.compile(r'^(\ufeff?)"((?:[^"\n]++|"")++)"[,;\t]*$', re.MULTILINE)
 
 
 def open_text(file: Path, options: LogOptions) -> Table:
@@ -57,10 +59,10 @@ def _find_layout(file: Path, encoding: str, options: LogOptions) -> tuple[str, H
     readings = {mark: [_split(line, mark) for line in lines] for mark in options.delimiter or _DELIMITERS}
     marked = {mark: rows for mark, rows in readings.items() if mark != " "}
     try:
-        return find_header(marked, options)
+        return find_header(marked or readings, options)
     except InputError as error:
         # Spaces also stand inside labels and in preambles, so they get their turn last.
-        if " " not in readings:
+        if options.delimiter:
             raise
         try:
             return find_header(readings, options)
@@ -102,7 +104,8 @@ def _read_block(stream: TextIO, characters: int) -> str:
             text += (line := stream.readline(_LONGEST_LINE))
             if line.count('"') % 2:
                 break
-    return text.replace("\0", "")
+    text = text.replace("\0", "")
+    return _QUOTED_ROW.sub(lambda row: row[1] + row[2].replace('""', '"'), text) if '"' in text else text
 
 
 def _blocks(

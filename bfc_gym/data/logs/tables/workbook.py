@@ -105,9 +105,11 @@ def _check_continuation(parts: list[tuple[CalamineSheet, Header]]) -> None:
     """Cyclers carry a long test over to further sheets. Sheets that overlap in time are separate tests."""
     check_row_count(sum(sheet.height for sheet, _ in parts))
     for (sheet, header), (next_sheet, next_header) in itertools.pairwise(parts):
-        column = ([c for c in header.columns["time"] if "date" in c.label.lower()] or header.columns["time"])[
-            0
-        ]
+        if not (clocks := header.columns["time"]):
+            raise InputError(
+                f"No time tells if {next_sheet.name!r} continues {sheet.name!r}. Choose a --sheet."
+            )
+        column = next((clock for clock in clocks if "date" in clock.label.lower()), clocks[0])
         *_, last = _sheet_blocks(sheet, header.skip, [column.position])
         cells = pd.concat([last[column.position].dropna().tail(1), next_header.sampled(column).head(1)])
         times = parse_times(cells.astype(object), ".", None)
