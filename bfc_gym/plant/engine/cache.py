@@ -9,6 +9,7 @@ from pathlib import Path
 import platformdirs
 
 from bfc_gym.cell.equilibrium import Equilibrium
+from bfc_gym.plant.engine.machine_code import processor
 from bfc_gym.plant.engine.program import Program
 from bfc_gym.problem.cell_spec import Cell
 from bfc_gym.support.archive import open_archive, save_archive
@@ -55,7 +56,12 @@ def _path_of(cell: Cell) -> Path:
         file for file in (PACKAGE / "cell").rglob("*.*") if file.suffix != ".pyc" and file.is_file()
     )
     code = source_digest(Path(__file__), *cell_files)
-    key = [cell.fingerprint(), code, *map(version, ("pybamm", "casadi", "numpy", "scipy"))]
+    key = [
+        cell.fingerprint(),
+        code,
+        processor(),
+        *map(version, ("pybamm", "casadi", "llvmlite", "numpy", "scipy")),
+    ]
     with contextlib.suppress(ImportError):
         key.append(version("bpx"))
     folder = os.environ.get("BFC_GYM_CACHE") or platformdirs.user_cache_dir("bfc-gym")

@@ -15,6 +15,9 @@ class Engine(Protocol):
 
     equilibrium: Equilibrium
 
+    def with_threads(self, threads: int) -> "Engine":
+        """An engine that may share a batch among so many threads, and gives the same numbers."""
+
     def start(self, inputs: np.ndarray) -> Solved:
         """The cells at rest."""
 

@@ -31,6 +31,10 @@ class ReferenceEngine:
         self._initial = casadi.Function("initial", [inputs], [initial])
         self._outputs = casadi.Function("outputs", [state, inputs], [outputs])
 
+    def with_threads(self, threads: int) -> "ReferenceEngine":
+        """Its one solver takes a cell at a time."""
+        return self
+
     def start(self, inputs: np.ndarray) -> Solved:
         states = self._initial(inputs.T).full().T
         return states, self._outputs(states.T, inputs.T).full().T

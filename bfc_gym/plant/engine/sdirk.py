@@ -2,18 +2,20 @@
 
 All its stages are implicit and the last is the result, so a jump in current needs no new algebraic state.
 A control step is one step of the method, halved while Newton's iteration or the error estimate fails.
-Every decision is a lane's own, so a lane's result does not depend on its neighbours.
+Every decision is a lane's own, so a cell's result depends neither on its neighbours nor on its lane.
 """
+
+from typing import NamedTuple
 
 import numpy as np
 
-from bfc_gym.plant.engine.interpreter import run
-from bfc_gym.plant.engine.program import Program, Region, Routine
+from bfc_gym.plant.engine.machine_code import call, take_number
+from bfc_gym.plant.engine.program import LANES, Region, Routine
 from bfc_gym.support.jit import cached_jit, jit
 
 _GAMMA = 0.4358665215084590
 _WEIGHTS = (-(6 * _GAMMA**2 - 16 * _GAMMA + 1) / 4, (6 * _GAMMA**2 - 20 * _GAMMA + 5) / 4, _GAMMA)
-_TABLEAU = np.array([(0.0, 0.0, 0.0), ((1 - _GAMMA) / 2, 0.0, 0.0), (*_WEIGHTS[:2], 0.0)]) / _GAMMA
+_TABLEAU = np.array([(0.0, 0.0), ((1 - _GAMMA) / 2, 0.0), _WEIGHTS[:2]]) / _GAMMA
 # The weights, less those of the embedded second-order method.
 _ERROR = (np.array(_WEIGHTS) - (_GAMMA / (1 - _GAMMA), (1 - 2 * _GAMMA) / (1 - _GAMMA), 0.0)) / _GAMMA
 
@@ -26,223 +28,212 @@ _SLOW_RATE = 0.2
 _MAX_ITERATIONS = 25
 _TICKS = 256  # the shortest step is 1/_TICKS of the control step
 _MAX_ATTEMPTS = 200
+_IDLE = -1
+
+
+class _Block(NamedTuple):
+    """The memory that a program works on. In each array, slot i of a lane is at i * LANES + lane."""
+
+    addresses: np.ndarray
+    regions: np.ndarray
+    slots: np.ndarray
+    #: The state from which the method's present step sets out.
+    start: np.ndarray
+    #: γh·f of each stage, for the differential states.
+    slopes: np.ndarray
 
 
 @cached_jit
 def advance(
-    program: Program,
+    addresses: np.ndarray,
+    regions: np.ndarray,
     states: np.ndarray,
     inputs: np.ndarray,
     jumps: np.ndarray,
     outputs: np.ndarray,
     step_s: float,
-    lanes: tuple[int, ...],
+    next_row: np.ndarray,
 ) -> None:
-    """Advance each row of `states` in place, and fill `outputs`: with NaN where the method gives up.
+    """Advance rows of `states` in place, and fill `outputs`: with NaN where the method gives up.
 
+    A lane that is free takes the row in `next_row`, which threads may share, and counts it up.
     A `step_s` of 0 gives the initial states instead. Rows marked in `jumps` start with half a step: the
     error estimate misses part of the burst of heat after a jump, and many such misses add up.
     """
-    width, count, size = len(lanes), len(states), len(program.mass)
-    block = np.empty(program.regions[-1] * width)
-    constants, given = (
-        _region(program, block, Region.CONSTANTS, width),
-        _region(program, block, Region.INPUTS, width),
-    )
-    state, results = (
-        _region(program, block, Region.STATE, width),
-        _region(program, block, Region.OUTPUTS, width),
-    )
-    for i in range(len(constants)):
-        for lane in range(width):
-            constants[i, lane] = program.constants[i]
-    start, done, stride = np.empty((size, width)), np.empty(width, np.bool_), np.empty(width, np.int64)
-    for first in range(0, count, width):
-        for lane in range(width):
-            row = min(first + lane, count - 1)  # spare lanes repeat the last cell
-            done[lane], stride[lane] = True, _TICKS // 2 if jumps[row] else _TICKS
-            for i in range(len(given)):
-                given[i, lane] = inputs[row, i]
-            for i in range(size):
-                start[i, lane] = states[row, i]
-        if step_s == 0:
-            run(program, Routine.INITIAL.value, block, lanes)
-        else:
-            _integrate(program, block, start, stride, done, step_s, lanes)
-        run(program, Routine.OUTPUTS.value, block, lanes)
-        for lane in range(min(width, count - first)):
-            for i in range(size):
-                states[first + lane, i] = state[i, lane]
-            for i in range(len(results)):
-                outputs[first + lane, i] = results[i, lane] if done[lane] else np.nan
-
-
-@jit
-def _region(program: Program, block: np.ndarray, region: Region, width: int) -> np.ndarray:
-    first, end = program.regions[region.value], program.regions[region.value + 1]
-    return block[first * width : end * width].reshape((end - first, width))
-
-
-@jit
-def _integrate(
-    program: Program,
-    block: np.ndarray,
-    start: np.ndarray,
-    stride: np.ndarray,
-    done: np.ndarray,
-    step_s: float,
-    lanes: tuple[int, ...],
-) -> None:
-    """Leave the state region at the end of the control step, for the lanes marked in `done`."""
-    width, size = len(lanes), len(program.mass)
-    state, gamma_h = (
-        _region(program, block, Region.STATE, width),
-        _region(program, block, Region.GAMMA_H, width),
-    )
-    slopes, error, alive = np.empty((3, size, width)), np.empty(width), np.empty(width, np.bool_)
-    elapsed = np.empty(width, np.int64)
-    for lane in range(width):
-        elapsed[lane] = 0
-    for _ in range(_MAX_ATTEMPTS):
+    block = _new_block(addresses, regions)
+    state, given = _region(block, Region.STATE), _region(block, Region.INPUTS)
+    gamma_h, results = _region(block, Region.GAMMA_H), _region(block, Region.OUTPUTS)
+    rows, stride = np.empty(LANES, np.int64), np.empty(LANES, np.int64)
+    ticks_left, attempts_left = np.empty(LANES, np.int64), np.empty(LANES, np.int64)
+    error, alive = np.empty(LANES), np.empty(LANES, np.bool_)
+    for lane in range(LANES):
+        rows[lane] = _IDLE
+    while True:
         busy = False
-        for lane in range(width):
-            alive[lane] = elapsed[lane] < _TICKS and stride[lane] > 0
-            gamma_h[0, lane] = _GAMMA * step_s * stride[lane] / _TICKS
-            busy |= alive[lane]
+        for lane in range(LANES):
+            row = take_number(next_row.ctypes.data) if rows[lane] == _IDLE else len(states)
+            if row < len(states):
+                rows[lane], ticks_left[lane], attempts_left[lane] = row, _TICKS, _MAX_ATTEMPTS
+                stride[lane] = _TICKS // 2 if jumps[row] else _TICKS
+                _load(block.start, lane, states[row])
+                _load(given, lane, inputs[row])
+            alive[lane] = rows[lane] != _IDLE
+            if alive[lane]:
+                busy, gamma_h[lane], error[lane] = True, _GAMMA * step_s * stride[lane] / _TICKS, 0.0
         if not busy:
-            break
-        _stages(program, block, start, slopes, alive, lanes)
-        _estimate_error(program, block, slopes, error, lanes)
-        for lane in range(width):
+            return
+        if step_s == 0:
+            _run(block, Routine.INITIAL)
+            _run(block, Routine.OUTPUTS)
+        else:
+            _stages(block, alive)
+            _estimate_error(block, error)
+        for lane in range(LANES):
+            row = rows[lane]
+            if row == _IDLE:
+                continue
+            attempts_left[lane] -= 1
             if alive[lane] and error[lane] <= 1:
-                for i in range(size):
-                    start[i, lane] = state[i, lane]
-                elapsed[lane] += stride[lane]
-                if error[lane] < 0.3 and elapsed[lane] % (2 * stride[lane]) == 0:
+                ticks_left[lane] -= stride[lane]
+                if error[lane] < 0.3 and ticks_left[lane] % (2 * stride[lane]) == 0:
                     stride[lane] *= 2
+                _copy_lane(state, block.start, lane)
             else:
                 stride[lane] //= 2
-    for lane in range(width):
-        done[lane] = elapsed[lane] == _TICKS
-        for i in range(size):
-            state[i, lane] = start[i, lane]
+            if min(ticks_left[lane], attempts_left[lane], stride[lane]) == 0:
+                rows[lane] = _IDLE
+                for i in range(states.shape[1]):
+                    states[row, i] = block.start[i * LANES + lane]
+                for i in range(outputs.shape[1]):
+                    outputs[row, i] = results[i * LANES + lane]
+                    if ticks_left[lane]:
+                        outputs[row, i] = np.nan
 
 
 @jit
-def _stages(
-    program: Program,
-    block: np.ndarray,
-    start: np.ndarray,
-    slopes: np.ndarray,
-    alive: np.ndarray,
-    lanes: tuple[int, ...],
-) -> None:
-    """Solve the three stages. `slopes` gets γh·f of each; a lane that fails is struck from `alive`."""
-    width, mass = len(lanes), program.mass
-    state, base = _region(program, block, Region.STATE, width), _region(program, block, Region.BASE, width)
-    linearised_at = _region(program, block, Region.LINEARISED_AT, width)
-    for i in range(len(mass)):
-        for lane in range(width):
-            state[i, lane] = base[i, lane] = linearised_at[i, lane] = start[i, lane]
-    run(program, Routine.FACTORISE.value, block, lanes)
-    for stage in range(3):
-        for i in range(len(mass)):
-            if stage > 0 and mass[i]:
-                for lane in range(width):
-                    base[i, lane] = start[i, lane]
-                    for earlier in range(stage):
-                        base[i, lane] += _TABLEAU[stage, earlier] * slopes[earlier, i, lane]
-                    state[i, lane] = base[i, lane] + slopes[stage - 1, i, lane]
-        _newton(program, block, alive, lanes)
-        for i in range(len(mass)):
-            for lane in range(width):
-                slopes[stage, i, lane] = mass[i] * (state[i, lane] - base[i, lane])
+def _new_block(addresses: np.ndarray, regions: np.ndarray) -> _Block:
+    size = (regions[Region.STATE.value + 1] - regions[Region.STATE.value]) * LANES
+    differential = (regions[Region.BASE.value + 1] - regions[Region.BASE.value]) * LANES
+    memory = np.empty(size + (regions[-1] + 1) * LANES)
+    # Idle lanes are worked on too, and stray bits can be slow to compute with.
+    for i in range(size + (regions[Region.FACTORS.value] + 1) * LANES):
+        memory[i] = 0.0
+    aligned = memory[-np.int64(memory.ctypes.data) // 8 % LANES :]
+    return _Block(addresses, regions, aligned[size:], aligned[:size], np.empty((3, differential)))
 
 
 @jit
-def _newton(program: Program, block: np.ndarray, alive: np.ndarray, lanes: tuple[int, ...]) -> None:
-    """A damped Newton iteration that keeps its factors for as long as they converge well."""
-    width, size = len(lanes), len(program.mass)
-    state, correction = (
-        _region(program, block, Region.STATE, width),
-        _region(program, block, Region.CORRECTION, width),
+def _region(block: _Block, region: Region) -> np.ndarray:
+    return block.slots[block.regions[region.value] * LANES : block.regions[region.value + 1] * LANES]
+
+
+@jit
+def _run(block: _Block, routine: Routine) -> None:
+    call(block.addresses[routine.value], block.slots.ctypes.data)
+
+
+@jit
+def _load(slots: np.ndarray, lane: int, row: np.ndarray) -> None:
+    for i in range(len(row)):
+        slots[i * LANES + lane] = row[i]
+
+
+@jit
+def _copy(source: np.ndarray, target: np.ndarray) -> None:
+    for i in range(len(target)):
+        target[i] = source[i]
+
+
+@jit
+def _copy_lane(source: np.ndarray, target: np.ndarray, lane: int) -> None:
+    for i in range(len(target) // LANES):
+        target[i * LANES + lane] = source[i * LANES + lane]
+
+
+@jit
+def _stages(block: _Block, alive: np.ndarray) -> None:
+    """Solve the three stages. A lane that fails is struck from `alive`."""
+    state, base, start, slopes = (
+        _region(block, Region.STATE),
+        _region(block, Region.BASE),
+        block.start,
+        block.slopes,
     )
-    linearised_at = _region(program, block, Region.LINEARISED_AT, width)
-    previous, iterating = np.empty(width), np.empty(width, np.bool_)
-    for lane in range(width):
+    _copy(start, state)
+    _copy(start, base)
+    _copy(start, _region(block, Region.LINEARISED_AT))
+    _run(block, Routine.FACTORISE)
+    for stage in range(3):
+        if stage:
+            first, last, weights = slopes[0], slopes[stage - 1], (_TABLEAU[stage, 0], _TABLEAU[stage, 1])
+            for i in range(len(base)):
+                base[i] = start[i] + weights[0] * first[i] + weights[1] * last[i]
+                state[i] = base[i] + last[i]
+        _newton(block, alive)
+        slope = slopes[stage]
+        for i in range(len(base)):
+            slope[i] = state[i] - base[i]
+
+
+@jit
+def _newton(block: _Block, alive: np.ndarray) -> None:
+    """A damped Newton iteration that keeps its factors for as long as they converge well."""
+    damping, norms = _region(block, Region.DAMPING), _region(block, Region.NORM)
+    previous, iterating = np.empty(LANES), np.empty(LANES, np.bool_)
+    for lane in range(LANES):
         previous[lane], iterating[lane] = np.inf, alive[lane]
     for _ in range(_MAX_ITERATIONS):
-        run(program, Routine.RESIDUAL.value, block, lanes)
-        run(program, Routine.SOLVE.value, block, lanes)
+        _run(block, Routine.RESIDUAL)
+        _run(block, Routine.SOLVE)
+        _run(block, Routine.MEASURE)
         busy = refactorise = False
-        for lane in range(width):
-            if not iterating[lane]:
-                continue
-            norm = total = 0.0
-            for i in range(size):
-                norm = max(norm, abs(correction[i, lane]))
-                total += correction[i, lane]  # max() alone would pass over a NaN
-            if not np.isfinite(total):
+        for lane in range(LANES):
+            damping[lane], norm = 0.0, norms[lane]
+            if iterating[lane] and not np.isfinite(norms[LANES + lane]):
                 alive[lane] = iterating[lane] = False
+            if not iterating[lane]:
                 continue
             rate = norm / previous[lane]
             if rate < 1:
-                damping = min(1.0, _LARGEST_CORRECTION / norm)
-                for i in range(size):
-                    state[i, lane] -= damping * correction[i, lane]
-            previous[lane] = norm
+                damping[lane] = min(1.0, _LARGEST_CORRECTION / norm)
             remaining = norm * rate / (1 - rate) if 0 < rate < 0.5 else norm
             iterating[lane] = remaining > _NEWTON_TOLERANCE
-            if iterating[lane] and (rate > _SLOW_RATE or norm > _LARGEST_CORRECTION):
-                for i in range(size):
-                    linearised_at[i, lane] = state[i, lane]
-                previous[lane] = np.inf
-                refactorise = True
+            previous[lane] = np.inf if rate > _SLOW_RATE or norm > _LARGEST_CORRECTION else norm
             busy |= iterating[lane]
+        _run(block, Routine.CORRECT)
         if not busy:
             return
+        for lane in range(LANES):
+            if iterating[lane] and previous[lane] == np.inf:
+                _copy_lane(_region(block, Region.STATE), _region(block, Region.LINEARISED_AT), lane)
+                refactorise = True
         if refactorise:
-            run(program, Routine.FACTORISE.value, block, lanes)
-    for lane in range(width):
+            _run(block, Routine.FACTORISE)
+    for lane in range(LANES):
         alive[lane] &= not iterating[lane]
 
 
 @jit
-def _estimate_error(
-    program: Program, block: np.ndarray, slopes: np.ndarray, error: np.ndarray, lanes: tuple[int, ...]
-) -> None:
+def _estimate_error(block: _Block, error: np.ndarray) -> None:
     """The change in the outputs, in tolerances, from the gap to the embedded method.
 
     The gap goes through the Newton matrix, which damps stiff modes and carries it to the algebraic states.
+    This leaves the step's own outputs in their region.
     """
-    width, size = len(lanes), len(program.mass)
-    state, residual = (
-        _region(program, block, Region.STATE, width),
-        _region(program, block, Region.RESIDUAL, width),
-    )
-    correction, outputs = (
-        _region(program, block, Region.CORRECTION, width),
-        _region(program, block, Region.OUTPUTS, width),
-    )
-    for i in range(size):
-        for lane in range(width):
-            residual[i, lane] = 0.0
-            for stage in range(3):
-                residual[i, lane] += _ERROR[stage] * slopes[stage, i, lane]
-    run(program, Routine.SOLVE.value, block, lanes)
-    for i in range(size):
-        for lane in range(width):
-            residual[i, lane] = state[i, lane]
-            state[i, lane] -= correction[i, lane]
-    run(program, Routine.OUTPUTS.value, block, lanes)
-    for i in range(size):
-        for lane in range(width):
-            state[i, lane] = residual[i, lane]
-    for i in range(len(_TOLERANCES)):
-        for lane in range(width):
-            residual[i, lane] = outputs[i, lane]
-    run(program, Routine.OUTPUTS.value, block, lanes)
-    for lane in range(width):
-        error[lane] = 0.0
-        for i in range(len(_TOLERANCES)):
-            error[lane] += abs(outputs[i, lane] - residual[i, lane]) / _TOLERANCES[i]
+    state, residual, slopes = _region(block, Region.STATE), _region(block, Region.RESIDUAL), block.slopes
+    correction, outputs = _region(block, Region.CORRECTION), _region(block, Region.OUTPUTS)
+    for i in range(len(residual)):
+        residual[i] = 0.0
+    for i in range(slopes.shape[1]):
+        residual[i] = _ERROR[0] * slopes[0, i] + _ERROR[1] * slopes[1, i] + _ERROR[2] * slopes[2, i]
+    _run(block, Routine.SOLVE)
+    kept, embedded = residual, np.empty(len(outputs))
+    _copy(state, kept)
+    for i in range(len(state)):
+        state[i] -= correction[i]
+    _run(block, Routine.OUTPUTS)
+    _copy(outputs, embedded)
+    _copy(kept, state)
+    _run(block, Routine.OUTPUTS)
+    for i in range(len(_TOLERANCES) * LANES):
+        error[i % LANES] += abs(outputs[i] - embedded[i]) / _TOLERANCES[i // LANES]

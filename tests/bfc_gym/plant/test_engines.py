@@ -60,8 +60,8 @@ def test_idaklu_takes_over_the_lane_that_the_fast_method_gives_up(make, play, mo
     envs.reset(seed=0)
     advance = fast.advance
 
-    def give_up_on_the_second(program, states, inputs, jumps, outputs, *rest):
-        advance(program, states, inputs, jumps, outputs, *rest)
+    def give_up_on_the_second(addresses, regions, states, inputs, jumps, outputs, *rest):
+        advance(addresses, regions, states, inputs, jumps, outputs, *rest)
         states[1] = outputs[1] = np.nan
 
     monkeypatch.setattr(fast, "advance", give_up_on_the_second)

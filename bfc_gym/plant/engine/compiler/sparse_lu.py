@@ -5,46 +5,54 @@ The pivots are fixed on the diagonal. A poor one shows as a Newton iteration tha
 
 from collections.abc import Sequence
 
-from bfc_gym.plant.engine.compiler.assembler import Graph
-from bfc_gym.plant.engine.program import Op, Region
+from bfc_gym.plant.engine.compiler.graph import ZERO, Graph, Value
+from bfc_gym.plant.engine.program import Region
 
 
 def unroll_lu(
-    graph: Graph, entries: dict[tuple[int, int], int], rhs: Sequence[int]
-) -> tuple[list[int], list[int]]:
-    """The nodes of the factors of the matrix `entries`, and those of the solution from the stored factors."""
-    rows: dict[int, dict[int, int]] = {i: {} for i in range(len(rhs))}
+    graph: Graph, entries: dict[tuple[int, int], Value], rhs: Sequence[Value]
+) -> tuple[list[Value], list[Value]]:
+    """The factors of the matrix `entries`, and the solution from the stored factors."""
+
+    def unscaled(value: Value) -> Value:
+        """Between such values, a step of the elimination is one fused multiply-add."""
+        return graph.value(graph.node(value))
+
+    rows: dict[int, dict[int, Value]] = {i: {} for i in range(len(rhs))}
     columns: dict[int, set[int]] = {i: set() for i in range(len(rhs))}
-    for (i, j), node in entries.items():
-        rows[i][j] = node
+    for (i, j), entry in sorted(entries.items()):
+        rows[i][j] = unscaled(entry)
         columns[j].add(i)
 
-    factors: list[int] = []
+    factors: dict[Value, int] = {}
 
-    def store(node: int) -> int:
-        factors.append(node)
-        return graph.read(Region.FACTORS, len(factors) - 1)
+    def stored(factor: Value) -> Value:
+        """Particles often have equal factors, which share a slot."""
+        if factor.node in graph.constants:
+            return factor
+        sign = -1 if factor.scale < 0 else 1
+        return graph.read(Region.FACTORS, factors.setdefault(factor.times(sign), len(factors))).times(sign)
 
     solution = list(rhs)
-    upper: list[tuple[int, int, int]] = []
-    zero, one = graph.constant(0.0), graph.constant(1.0)
+    upper: dict[int, dict[int, Value]] = {}
     while rows:
         # Markowitz's rule: the pivot that can cause the least fill.
         k = min((i for i in rows if i in rows[i]), key=lambda i: (len(rows[i]) - 1) * (len(columns[i]) - 1))
         row = rows.pop(k)
-        inverse = graph.apply(Op.DIV, one, row.pop(k))
+        inverse = unscaled(graph.inv(row.pop(k)))
         for j in row:
             columns[j].discard(k)
-            row[j] = graph.apply(Op.MUL, row[j], inverse)
-            upper.append((k, j, store(row[j])))
+            row[j] = unscaled(graph.mul(row[j], inverse))
+        upper[k] = {j: stored(entry) for j, entry in row.items()}
+        solution[k] = unscaled(graph.mul(solution[k], stored(inverse)))
         for i in sorted(columns.pop(k) - {k}):
             below = rows[i].pop(k)
-            multiplier = store(graph.apply(Op.MUL, below, inverse))
-            solution[i] = graph.apply(Op.MUL_SUB, multiplier, solution[k], solution[i])
-            for j, node in row.items():
-                rows[i][j] = graph.apply(Op.MUL_SUB, below, node, rows[i].get(j, zero))
+            solution[i] = graph.sub(solution[i], graph.mul(stored(below), solution[k]))
+            for j, entry in row.items():
+                rows[i][j] = graph.sub(rows[i].get(j, ZERO), graph.mul(below, entry))
                 columns[j].add(i)
-        solution[k] = graph.apply(Op.MUL, solution[k], store(inverse))
-    for k, j, factor in reversed(upper):
-        solution[k] = graph.apply(Op.MUL_SUB, factor, solution[j], solution[k])
-    return factors, solution
+    turn = {k: position for position, k in enumerate(reversed(upper))}
+    for k in turn:
+        for j in sorted(upper[k], key=turn.__getitem__):
+            solution[k] = graph.sub(solution[k], graph.mul(upper[k][j], solution[j]))
+    return list(factors), solution

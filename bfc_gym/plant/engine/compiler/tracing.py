@@ -1,7 +1,7 @@
 """From discretised PyBaMM expressions, through CasADi, to a graph of scalar operations."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 
 import casadi
@@ -9,30 +9,51 @@ import numpy as np
 from scipy.interpolate import PPoly
 
 from bfc_gym.cell.quiet import pybamm
-from bfc_gym.plant.engine.compiler.assembler import Graph
-from bfc_gym.plant.engine.program import Op
+from bfc_gym.plant.engine.compiler.graph import ONE, ZERO, Graph, Value, constant
 from bfc_gym.support.errors import InputError
 
 _USE_REFERENCE = 'Use engine="pybamm" for this cell.'
 
 
-class Converter:
-    """Converts expressions to CasADi, with interpolants as look-ups in `tables`.
+class Tracer:
+    """Adds expressions to `graph`, and returns their entries, end to end.
 
-    PyBaMM's own conversion of an interpolant cannot be expanded to scalars. Here a spline is a polynomial
-    whose coefficients are looked up. A look-up is written floor(atan2(x, table number)): PyBaMM has no
-    atan2, so `trace` can tell it, and the floor gives it the zero derivative of a piecewise constant.
+    CasADi cannot expand an interpolant to scalars. So one passes through it as atan2(x, number), which PyBaMM
+    has no use for. The number is a symbol, so that CasADi does not work that out.
     """
 
-    def __init__(self, state: casadi.MX, inputs: dict[str, casadi.MX]) -> None:
-        self.tables: list[np.ndarray] = []
+    def __init__(self, graph: Graph, state: Sequence[Value], inputs: Mapping[str, Value]) -> None:
+        self._graph, self._arguments = graph, [state, list(inputs.values()), [ONE]]
+        self._symbols = [casadi.MX.sym("argument", len(each)) for each in self._arguments]
+        self._splines: list[PPoly] = []
         self._converted: dict[pybamm.Symbol, casadi.MX] = {}
         self._seen: set[pybamm.Symbol] = set()
-        self._arguments = {"t": 0, "y": state, "inputs": inputs, "casadi_symbols": self._converted}
+        named = dict(zip(inputs, casadi.vertsplit(self._symbols[1]), strict=True))
+        self._settings = {"t": 0, "y": self._symbols[0], "inputs": named, "casadi_symbols": self._converted}
+        self._rules = {**_rules(graph), casadi.OP_ATAN2: self._spline}
 
-    def __call__(self, expression: pybamm.Symbol) -> casadi.MX:
-        self._convert_interpolants(expression)
-        return expression.to_casadi(**self._arguments)
+    def __call__(self, expressions: Sequence[pybamm.Symbol]) -> list[Value]:
+        for expression in expressions:
+            self._convert_interpolants(expression)
+        column = casadi.vertcat(*(expression.to_casadi(**self._settings) for expression in expressions))
+        function = casadi.Function("f", self._symbols, [casadi.densify(column)]).expand()
+        work: dict[int, Value] = {}
+        results = [ZERO] * function.nnz_out(0)
+        for k in range(function.n_instructions()):
+            code, target = function.instruction_id(k), function.instruction_output(k)
+            if code == casadi.OP_CONST:
+                work[target[0]] = constant(function.instruction_constant(k))
+                continue
+            sources = function.instruction_input(k)
+            if code == casadi.OP_INPUT:
+                work[target[0]] = self._arguments[sources[0]][sources[1]]
+            elif code == casadi.OP_OUTPUT:
+                results[target[1]] = work[sources[0]]
+            elif code in self._rules:
+                work[target[0]] = self._rules[code](*(work[source] for source in sources))
+            else:
+                raise InputError(f"The fast engine lacks CasADi's operation number {code}. {_USE_REFERENCE}")
+        return results
 
     def _convert_interpolants(self, expression: pybamm.Symbol) -> None:
         if expression in self._seen:
@@ -41,86 +62,68 @@ class Converter:
         for child in expression.children:
             self._convert_interpolants(child)
         if isinstance(expression, pybamm.Interpolant):
-            spline = expression.function
-            if not isinstance(spline, PPoly):
+            if not isinstance(expression.function, PPoly):
                 raise InputError(f"The fast engine has only tables of one variable. {_USE_REFERENCE}")
-            x = expression.children[0].to_casadi(**self._arguments)
-            lookup = partial(self._look_up, x, spline.x[:-1])
-            offset, value = x - lookup(spline.x[:-1]), 0
-            for coefficients in spline.c:
-                value = value * offset + lookup(coefficients.ravel())
-            self._converted[expression] = value
+            self._splines.append(expression.function)
+            x = expression.children[0].to_casadi(**self._settings)
+            self._converted[expression] = casadi.atan2(x, len(self._splines) * self._symbols[2])
 
-    def _look_up(self, x: casadi.MX, lower_ends: np.ndarray, values: np.ndarray) -> casadi.MX:
-        self.tables.append(np.column_stack([lower_ends, values]))
-        return casadi.floor(casadi.atan2(x, len(self.tables) - 1))
+    def _spline(self, x: Value, number: Value) -> Value:
+        """A binary search for the piece that holds `x`, then that piece's polynomial."""
+        graph, spline = self._graph, self._splines[round(number.scale) - 1]
 
+        def entry(table: np.ndarray, index: Value, offset: int = 0) -> Value:
+            return graph.apply("entry", graph.add(index, constant(graph.table(table) + offset)))
 
-def trace(function: casadi.Function, graph: Graph, arguments: Sequence[Sequence[int]]) -> list[int]:
-    """Add a scalar function with one output to `graph`, and return the nodes of that output's nonzeros."""
-    rules = _rules(graph)
-    work: dict[int, int] = {}
-    results = [0] * function.nnz_out(0)
-    for k in range(function.n_instructions()):
-        code, sources, target = (
-            function.instruction_id(k),
-            function.instruction_input(k),
-            function.instruction_output(k),
-        )
-        if code == casadi.OP_CONST:
-            work[target[0]] = graph.constant(function.instruction_constant(k))
-        elif code == casadi.OP_INPUT:
-            work[target[0]] = arguments[sources[0]][sources[1]]
-        elif code == casadi.OP_OUTPUT:
-            results[target[1]] = work[sources[0]]
-        elif code in rules:
-            work[target[0]] = rules[code](*(work[source] for source in sources))
-        else:
-            raise InputError(f"The fast engine lacks CasADi's operation number {code}. {_USE_REFERENCE}")
-    return results
+        steps = [2**power for power in reversed(range((len(spline.x) - 2).bit_length()))]
+        # No x passes a NaN, so the search stays within the pieces.
+        lower_ends, piece = np.r_[spline.x[:-1], np.full(sum(steps) + 2 - len(spline.x), np.nan)], ZERO
+        for step in steps:
+            passed = graph.apply("less_equal", entry(lower_ends, piece, step), x)
+            piece = graph.add(piece, graph.apply("if", passed, constant(step)))
+        offset, value = graph.sub(x, entry(lower_ends, piece)), ZERO
+        for coefficients in spline.c:
+            value = graph.add(entry(coefficients, piece), graph.mul(value, offset))
+        return value
 
 
-def _rules(graph: Graph) -> dict[int, Callable[..., int]]:
-    apply, constant = graph.apply, graph.constant
-    zero, one = constant(0.0), constant(1.0)
+def _rules(graph: Graph) -> dict[int, Callable[..., Value]]:
+    add, sub, mul, inv, apply = graph.add, graph.sub, graph.mul, graph.inv, graph.apply
 
-    def floor(x: int) -> int:
-        if graph.operations.get(x, (None,))[0] != Op.LOOKUP:
-            raise InputError(f"The fast engine has no floor function. {_USE_REFERENCE}")
-        return x
-
-    def power(base: int, exponent: int) -> int:
-        # A general power costs several roots or exponentials, and these cases fill most parameter sets.
+    def power(base: Value, exponent: Value) -> Value:
+        # A general power costs a logarithm and an exponential, and these cases fill most parameter sets.
         if exponent == constant(0.5):
-            return apply(Op.SQRT, base)
+            return apply("sqrt", base)
         if exponent == constant(-0.5):
-            return apply(Op.DIV, one, apply(Op.SQRT, base))
+            return inv(apply("sqrt", base))
         if exponent == constant(1.5):
-            return apply(Op.MUL, base, apply(Op.SQRT, base))
-        if base == constant(10.0):
-            return apply(Op.EXP, apply(Op.MUL, exponent, constant(math.log(10))))
-        return apply(Op.POW, base, exponent)
+            return mul(base, apply("sqrt", base))
+        if base.node == ONE.node and base.scale > 0:
+            return apply("exp", exponent.times(math.log(base.scale)))
+        return apply("pow", base, exponent)
 
-    same_name = "ADD SUB MUL DIV SQRT EXP LOG TANH SINH COSH ASINH ATAN SIN COS ERF"
-    direct = {name: Op[name] for name in same_name.split()} | {
-        "FMIN": Op.MIN,
-        "FMAX": Op.MAX,
-        "LT": Op.LESS,
-        "LE": Op.LESS_EQUAL,
-        "EQ": Op.EQUAL,
-        "IF_ELSE_ZERO": Op.IF,
-        "ATAN2": Op.LOOKUP,
+    same_name = "sqrt exp log tanh sinh cosh asinh atan sin cos erf"
+    direct = {op.upper(): op for op in same_name.split()} | {
+        "FMIN": "min",
+        "FMAX": "max",
+        "FABS": "abs",
+        "LT": "less",
+        "LE": "less_equal",
+        "EQ": "equal",
+        "IF_ELSE_ZERO": "if",
     }
     return {getattr(casadi, f"OP_{name}"): partial(apply, op) for name, op in direct.items()} | {
-        casadi.OP_NEG: lambda x: apply(Op.SUB, zero, x),
-        casadi.OP_SQ: lambda x: apply(Op.MUL, x, x),
-        casadi.OP_TWICE: lambda x: apply(Op.ADD, x, x),
-        casadi.OP_INV: lambda x: apply(Op.DIV, one, x),
-        casadi.OP_FABS: lambda x: apply(Op.MAX, x, apply(Op.SUB, zero, x)),
-        casadi.OP_SIGN: lambda x: apply(Op.SUB, apply(Op.LESS, zero, x), apply(Op.LESS, x, zero)),
-        casadi.OP_NOT: lambda x: apply(Op.EQUAL, x, zero),
-        casadi.OP_HYPOT: lambda x, y: apply(Op.SQRT, apply(Op.ADD, apply(Op.MUL, x, x), apply(Op.MUL, y, y))),
+        casadi.OP_ADD: add,
+        casadi.OP_SUB: sub,
+        casadi.OP_MUL: mul,
+        casadi.OP_DIV: lambda x, y: mul(x, inv(y)),
+        casadi.OP_INV: inv,
+        casadi.OP_NEG: lambda x: x.times(-1),
+        casadi.OP_TWICE: lambda x: x.times(2),
+        casadi.OP_SQ: lambda x: mul(x, x),
+        casadi.OP_SIGN: lambda x: sub(apply("less", ZERO, x), apply("less", x, ZERO)),
+        casadi.OP_NOT: lambda x: apply("equal", x, ZERO),
+        casadi.OP_HYPOT: lambda x, y: apply("sqrt", add(mul(x, x), mul(y, y))),
         casadi.OP_POW: power,
         casadi.OP_CONSTPOW: power,
-        casadi.OP_FLOOR: floor,
     }

@@ -1,0 +1,84 @@
+"""Makes, loads and calls machine code, through the LLVM that Numba brings. No C compiler is needed."""
+
+import contextlib
+import threading
+from typing import Any
+
+import numpy as np
+from llvmlite import binding, ir
+from numba import types
+from numba.extending import intrinsic
+
+from bfc_gym.plant.engine.program import Program, Routine
+
+_LLVM_LOCK = threading.Lock()
+
+
+def processor() -> tuple[str, str, str]:
+    """All that machine code assumes of its host: the platform, the processor's name, and its features."""
+    features = ""
+    with contextlib.suppress(RuntimeError):  # on some platforms LLVM cannot tell
+        features = binding.get_host_cpu_features().flatten()
+    return binding.get_process_triple(), binding.get_host_cpu_name(), features
+
+
+def compile_ir(text: str) -> np.ndarray:
+    """The bytes of an object file."""
+    with _LLVM_LOCK:
+        machine = _target_machine()
+        with _module(text, machine) as module:
+            return np.frombuffer(machine.emit_object(module), np.uint8)
+
+
+class LoadedCode:
+    """A program in executable memory, for as long as this object lives."""
+
+    def __init__(self, program: Program) -> None:
+        with _LLVM_LOCK:
+            machine = _target_machine()
+            self._loader = binding.create_mcjit_compiler(_module("", machine), machine)
+            self._loader.add_object_file(binding.ObjectFileRef.from_data(program.code.tobytes()))
+            self._loader.finalize_object()
+            self.addresses = np.array([self._loader.get_function_address(each.name) for each in Routine])
+
+
+@intrinsic
+def call(_context: Any, address: Any, argument: Any) -> Any:
+    """In compiled code, call the routine at `address` on the block at the address `argument`."""
+
+    def emit(_context: Any, builder: Any, _signature: Any, values: Any) -> None:
+        pointer = ir.IntType(8).as_pointer()
+        routine = builder.inttoptr(values[0], ir.FunctionType(ir.VoidType(), [pointer]).as_pointer())
+        builder.call(routine, [builder.inttoptr(values[1], pointer)])
+
+    return types.void(types.int64, types.int64), emit
+
+
+@intrinsic
+def take_number(_context: Any, address: Any) -> Any:
+    """In compiled code, count up the int64 at `address` atomically, and return what it was."""
+
+    def emit(_context: Any, builder: Any, _signature: Any, values: Any) -> Any:
+        whole = ir.IntType(64)
+        return builder.atomic_rmw(
+            "add", builder.inttoptr(values[0], whole.as_pointer()), whole(1), "monotonic"
+        )
+
+    return types.int64(types.int64), emit
+
+
+def _target_machine() -> Any:
+    binding.initialize_native_target()
+    binding.initialize_native_asmprinter()
+    triple, name, features = processor()
+    target = binding.Target.from_triple(triple)
+    # As Numba has them for its own code.
+    relocation = "static" if target.name.startswith("x86") else "pic" if "ppc" in target.name else "default"
+    return target.create_target_machine(name, features, 1, relocation, "jitdefault", jit=True)
+
+
+def _module(text: str, machine: Any) -> Any:
+    # A context of its own keeps clear of whatever Numba compiles in another thread.
+    module = binding.parse_assembly(text, binding.create_context())
+    module.triple, module.data_layout = machine.triple, str(machine.target_data)
+    return module
