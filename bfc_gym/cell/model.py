@@ -2,32 +2,25 @@
 
 import functools
 from dataclasses import dataclass
-from numbers import Real
 from typing import Any
 
-from bfc_gym.cell import paper
+from bfc_gym.cell import lg_m50, paper
 from bfc_gym.cell.equilibrium import Equilibrium
 from bfc_gym.cell.lionsimba_heat import LionsimbaLumped
 from bfc_gym.cell.materials import find_equilibrium, has_stated_window, materials_of, phases_option
-from bfc_gym.cell.parameters import (
-    CONTACT_RESISTANCE,
-    HEAT_TRANSFER,
-    completed,
-    missing_from,
-    source_parameters,
-    with_overrides,
-)
+from bfc_gym.cell.parameters import completed, missing_from, source_parameters, tuning_of, with_overrides
 from bfc_gym.cell.quiet import pybamm, silenced
-from bfc_gym.problem.cell_spec import Cell
+from bfc_gym.cell.tuning import CONTACT_RESISTANCE, HEAT_TRANSFER, numbers_in, scale, tuned
+from bfc_gym.problem.cell_spec import Cell, OpenCell
 from bfc_gym.problem.signals import ZERO_CELSIUS_K, Input, Output
 from bfc_gym.support.errors import InputError
 
-_OPTIONS = {"thermal": "lumped", "heat of mixing": "false", "contact resistance": "true"}
+_OPTIONS = {"thermal": "lumped", "contact resistance": "true"}
 # This growth law follows the anode potential and the temperature, so it tells charges apart.
 _SEI_OPTIONS = {"SEI": ("reaction limited", "none"), "SEI film resistance": "none"}
 _TEMPERATURE = "Volume-averaged cell temperature [K]"
 _ENERGY = "Energy in [W.h]"
-_StoredFunction = pybamm.expression_tree.operations.serialise.ExpressionFunctionParameter
+_OWN_VOLUMES = {"paper": paper.VOLUMES, "lg-m50": lg_m50.VOLUMES}
 
 
 @dataclass(frozen=True)
@@ -59,6 +52,8 @@ def parameterised_model(cell: Cell) -> tuple[pybamm.BaseModel, dict[str, Any]]:
     options = {**_OPTIONS, "particle phases": phases_option(materials_of(values))}
     if cell.source == "paper":
         options.update(paper.OPTIONS)
+    mixes = cell.source == "lg-m50" if cell.heat_of_mixing is None else cell.heat_of_mixing
+    options["heat of mixing"] = "true" if mixes else "false"
     model = _physics(cell, {**options, **_SEI_OPTIONS})
     needed = set(model.get_parameter_info())
     values = with_overrides(values, cell, needed)
@@ -68,11 +63,32 @@ def parameterised_model(cell: Cell) -> tuple[pybamm.BaseModel, dict[str, Any]]:
     for name, _ in cell.parameters:
         if has_stated_window(values) and "initial concentration" in name.lower() and "electrode" in name:
             raise InputError(f"[cell.parameters] cannot set {name!r} for this cell. Set initial_soc instead.")
-    return model, completed(values, cell, needed)
+    # An open cell's free tuning comes in later, as inputs, and must not count twice.
+    free = cell.free if isinstance(cell, OpenCell) else ()
+    fixed = {name: number for name, number in tuning_of(cell).items() if name not in free}
+    return model, tuned(completed(values, cell, needed), fixed)
+
+
+def physical_numbers(cell: Cell) -> dict[str, float]:
+    """All that a calibration can fit, as the cell has it."""
+    with silenced():
+        return tuning_of(cell) | numbers_in(_parameters(cell))
+
+
+@functools.lru_cache(maxsize=64)
+def balanced_equilibrium(cell: OpenCell, balance: tuple[tuple[str, float], ...]) -> Equilibrium:
+    """The equilibrium of an open cell whose inputs shift one electrode against the other."""
+    with silenced():
+        return find_equilibrium(tuned(_parameters(cell), dict(balance)))[0]
+
+
+@functools.lru_cache(maxsize=4)
+def _parameters(cell: Cell) -> dict[str, Any]:
+    return parameterised_model(cell)[1]
 
 
 def mesh_points(model: pybamm.BaseModel, cell: Cell) -> dict[str, int]:
-    volumes = cell.volumes or (paper.VOLUMES if cell.source == "paper" else model.default_var_pts["x_n"])
+    volumes = cell.volumes or _OWN_VOLUMES.get(str(cell.source), model.default_var_pts["x_n"])
     return {**model.default_var_pts, "x_n": volumes, "x_s": volumes, "x_p": volumes}
 
 
@@ -94,6 +110,9 @@ def _build(cell: Cell) -> CellModel:
         f"STOICHIOMETRY_{i}" for i in range(len(materials_of(values)))
     ]
     inputs = [pybamm.InputParameter(name) for name in input_names]
+    if isinstance(cell, OpenCell):
+        input_names += cell.free
+        values = tuned(values, {name: pybamm.InputParameter(name) for name in cell.free})
     parameters = pybamm.ParameterValues(_with_inputs(values, inputs, equilibrium.capacity_ah))
 
     energy = pybamm.Variable(_ENERGY, scale=4 * equilibrium.capacity_ah)
@@ -145,21 +164,6 @@ def _with_inputs(values: dict[str, Any], inputs: list[pybamm.Symbol], capacity_a
         factors[material.name("active material volume fraction")] = inputs[Input.CAPACITY_FACTOR]
         kinetics = inputs[Input.ANODE_KINETICS_FACTOR] if material.side == "Negative" else 1
         factors[material.name("exchange-current density [A.m-2]")] = kinetics / resistance
-    added = {CONTACT_RESISTANCE: inputs[Input.SERIES_RESISTANCE_OHM]}
-    for name in factors.keys() & values.keys():
-        # A function that came through JSON is a symbol too, but one that still awaits its arguments.
-        is_function = isinstance(values[name], _StoredFunction)
-        if isinstance(values[name], Real | pybamm.Symbol) and not is_function:
-            values[name] = values[name] * factors[name] + added.get(name, 0)
-        else:
-            values[f"Unscaled: {name}"] = values[name]
-            values[name] = functools.partial(
-                _scaled_function, f"Unscaled: {name}", factors[name], added.get(name, 0)
-            )
+    for name, factor in factors.items():
+        scale(values, name, factor, inputs[Input.SERIES_RESISTANCE_OHM] if name == CONTACT_RESISTANCE else 0)
     return values
-
-
-def _scaled_function(
-    name: str, factor: pybamm.Symbol, added: pybamm.Symbol, *arguments: pybamm.Symbol
-) -> pybamm.Symbol:
-    return added + factor * pybamm.FunctionParameter(name, {str(i): each for i, each in enumerate(arguments)})

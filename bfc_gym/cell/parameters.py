@@ -4,15 +4,15 @@ import json
 from collections.abc import Collection
 from typing import Any
 
-from bfc_gym.cell import paper
+from bfc_gym.cell import lg_m50, paper
 from bfc_gym.cell.bpx_file import bpx_parameters
 from bfc_gym.cell.quiet import pybamm
+from bfc_gym.cell.tuning import CONTACT_RESISTANCE, HEAT_TRANSFER
 from bfc_gym.problem.cell_spec import Cell
 from bfc_gym.support.errors import InputError, match_name
 
-HEAT_TRANSFER = "Total heat transfer coefficient [W.m-2.K-1]"
-CONTACT_RESISTANCE = "Contact resistance [Ohm]"
-
+_OWN_SETS = {"paper": paper.parameters, "lg-m50": lg_m50.parameters}
+_WITH_UNITS = {"contact_resistance_ohm", "heat_capacity_j_k"}
 _SET_BY_SCENARIO = {
     "Ambient temperature [K]": "Set ambient_c instead.",
     "Initial temperature [K]": "The cell starts at the ambient: set ambient_c instead.",
@@ -50,8 +50,8 @@ def source_parameters(cell: Cell) -> dict[str, Any]:
 
 
 def _named_set(name: str) -> dict[str, Any]:
-    name = match_name("parameter set", name, ["paper", *pybamm.parameter_sets])
-    return paper.parameters() if name == "paper" else dict(pybamm.ParameterValues(name).items())
+    name = match_name("parameter set", name, [*_OWN_SETS, *pybamm.parameter_sets])
+    return _OWN_SETS[name]() if name in _OWN_SETS else dict(pybamm.ParameterValues(name).items())
 
 
 def with_overrides(values: dict[str, Any], cell: Cell, known: Collection[str]) -> dict[str, Any]:
@@ -64,9 +64,14 @@ def with_overrides(values: dict[str, Any], cell: Cell, known: Collection[str]) -
         values[name] = value
     if cell.heat_transfer_w_m2k is not None:
         values[HEAT_TRANSFER] = cell.heat_transfer_w_m2k
-    if cell.contact_resistance_ohm is not None:
-        values[CONTACT_RESISTANCE] = cell.contact_resistance_ohm
     return values
+
+
+def tuning_of(cell: Cell) -> dict[str, float]:
+    """What `tuned` applies to the complete parameters. Numbers with a unit come last, and so stand."""
+    given = cell.tuning.model_dump() | cell.model_dump(include=_WITH_UNITS)
+    own = lg_m50.TUNING if cell.source == "lg-m50" else {}
+    return own | {name: number for name, number in given.items() if number is not None}
 
 
 def missing_from(values: Collection[str], needed: Collection[str]) -> list[str]:

@@ -8,18 +8,21 @@ import os
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, Literal, Self, get_args
+from typing import Annotated, Any, Literal, Self, get_args
 
 from pydantic import Field, InstanceOf, ValidationInfo, field_validator
 
 from bfc_gym.support.errors import match_name
 from bfc_gym.support.files import read_text
-from bfc_gym.support.settings import NonNegative, Number, Settings
+from bfc_gym.support.settings import NonNegative, Number, Positive, Settings
 
 MAX_BPX_BYTES = 20_000_000
+#: The sources that this package defines. Any other name is one of PyBaMM's parameter sets.
+OWN_SOURCES = ("paper", "lg-m50")
 
 Model = Literal["DFN", "SPMe", "SPM"]
 ElectrolyteHeat = Literal["pybamm", "lionsimba"]
+KilojoulesPerMole = Annotated[Number, Field(ge=-200, le=200)]
 
 
 @dataclass(frozen=True)
@@ -42,6 +45,35 @@ def names_a_file(source: str) -> bool:
     return any(mark in source for mark in "./\\")
 
 
+class Tuning(Settings):
+    """Factors on a source's parameters, and activation energies that are added to its own."""
+
+    size: Positive | None = None
+    capacity: Positive | None = None
+    anode_capacity: Positive | None = None
+    cathode_capacity: Positive | None = None
+    lithium: Positive | None = None
+    anode_kinetics: Positive | None = None
+    cathode_kinetics: Positive | None = None
+    anode_diffusivity: Positive | None = None
+    cathode_diffusivity: Positive | None = None
+    electrolyte_conductivity: Positive | None = None
+    electrolyte_diffusivity: Positive | None = None
+    thermodynamic_factor: Positive | None = None
+    #: Added to the entropic change of the cell's voltage.
+    entropic_mv_k: Annotated[Number, Field(ge=-5, le=5)] | None = None
+    anode_kinetics_kj_mol: KilojoulesPerMole | None = None
+    cathode_kinetics_kj_mol: KilojoulesPerMole | None = None
+    anode_diffusivity_kj_mol: KilojoulesPerMole | None = None
+    cathode_diffusivity_kj_mol: KilojoulesPerMole | None = None
+    electrolyte_conductivity_kj_mol: KilojoulesPerMole | None = None
+    electrolyte_diffusivity_kj_mol: KilojoulesPerMole | None = None
+
+
+#: The tuning that shifts one electrode against the other, and so changes the voltage at rest.
+BALANCE = ("anode_capacity", "cathode_capacity", "lithium")
+
+
 class Cell(Settings):
     """A cell. What is None is left as its source has it."""
 
@@ -49,10 +81,13 @@ class Cell(Settings):
     model: Model = "DFN"
     heat_transfer_w_m2k: NonNegative | None = None
     contact_resistance_ohm: NonNegative | None = None
+    heat_capacity_j_k: Positive | None = None
+    heat_of_mixing: bool | None = None
     electrolyte_heat: ElectrolyteHeat | None = None
     volumes: int | None = Field(default=None, ge=3, le=100)
     fill_from: str | None = None
     parameters: tuple[tuple[str, Number], ...] = ()
+    tuning: Tuning = Field(default_factory=Tuning)
 
     @field_validator("source", mode="before")
     @classmethod
@@ -60,7 +95,7 @@ class Cell(Settings):
         if isinstance(source, os.PathLike) or (isinstance(source, str) and names_a_file(source)):
             return Document("BPX", Path(source).name, read_text(source, MAX_BPX_BYTES))
         if isinstance(source, str):
-            return "paper" if source.strip().lower() == "paper" else source.strip()
+            return source.strip().lower() if source.strip().lower() in OWN_SOURCES else source.strip()
         if isinstance(source, Document):
             return source
         if not hasattr(source, "to_json"):
@@ -98,6 +133,7 @@ class Cell(Settings):
 
     def settings(self) -> dict[str, Any]:
         values = {**dict(self), "source": str(self.source), "parameters": dict(self.parameters)}
+        values["tuning"] = self.tuning.model_dump(exclude_none=True)
         if isinstance(self.source, Document):
             values["source_sha256"] = self.source.digest()
         return values
@@ -106,6 +142,12 @@ class Cell(Settings):
         values = self.model_dump(mode="json", exclude={"source"}, exclude_defaults=True)
         text = json.dumps([_identity(self.source), values], sort_keys=True)
         return hashlib.sha256(text.encode()).hexdigest()
+
+
+class OpenCell(Cell):
+    """A cell whose model takes the numbers in `free` as its last inputs, so that a fit builds it once."""
+
+    free: tuple[str, ...] = ()
 
 
 def _as_json(parameter_values: Any) -> str:

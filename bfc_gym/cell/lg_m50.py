@@ -1,0 +1,48 @@
+"""The LG M50, calibrated by `bfc calibrate` to W. D. Widanage's rate tests from 0 to 45 °C.
+
+The numbers that are not fitted are from PyBaMM's three sets for this cell. `docs/calibration.md` has the
+command, the errors, and what remains unvalidated.
+"""
+
+from typing import Any
+
+from bfc_gym.cell.quiet import pybamm
+from bfc_gym.cell.tuning import tuned
+
+VOLUMES = 10
+
+#: The defaults of `[cell]` and of `[cell.tuning]`.
+FITTED = {"contact_resistance_ohm": 0.001258, "heat_capacity_j_k": 73.4, "heat_transfer_w_m2k": 32.26}
+TUNING = {
+    "anode_capacity": 0.9772,
+    "cathode_capacity": 0.88,
+    "lithium": 1.02,
+    "anode_kinetics": 0.7171,
+    "cathode_kinetics": 1.166,
+    "anode_diffusivity": 0.2884,
+    "cathode_diffusivity": 2.552,
+    "electrolyte_diffusivity": 0.8701,
+    "thermodynamic_factor": 1.881,
+    "entropic_mv_k": 0.08259,
+    "anode_kinetics_kj_mol": -8.403,
+    "cathode_kinetics_kj_mol": -1.368,
+    "anode_diffusivity_kj_mol": 0.288,
+    "cathode_diffusivity_kj_mol": -14.93,
+    "electrolyte_diffusivity_kj_mol": -9.13,
+}
+
+_BORROWED = {
+    # The smooth fit of the curve that OKane2022 holds as a table, with the noise of its measurement.
+    "Chen2020": ["Negative electrode OCP [V]"],
+    # The only set with reversible heat.
+    "ORegan2022": [f"{side} electrode OCP entropic change [V.K-1]" for side in ("Negative", "Positive")],
+}
+
+
+def parameters() -> dict[str, Any]:
+    """The cell's parameters before `TUNING`, which a scenario may replace."""
+    values = dict(pybamm.ParameterValues("OKane2022").items())
+    for source, names in _BORROWED.items():
+        donor = pybamm.ParameterValues(source)
+        values |= {name: donor[name] for name in names}
+    return tuned(values, FITTED)
