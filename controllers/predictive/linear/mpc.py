@@ -9,6 +9,7 @@ from bfc_gym.data.dataset import Dataset, Run
 from bfc_gym.problem.task import CURRENT_PER_C, Measurement, Task
 from bfc_gym.support.errors import match_name
 from controllers.base import Prediction, PredictiveController, fitted
+from controllers.feedback.loops import landing_c_rate
 from controllers.predictive.linear.margins import default_margins
 from controllers.predictive.linear.qp import SOLVERS, Affine, ParametricQP, stack, whiten
 from controllers.toolkit import signals
@@ -79,6 +80,7 @@ class LinearMPC(PredictiveController):
         self._behaviour = self._learn([run * self._units for run in runs])
         self._forecaster: np.ndarray | None = None
         self._margins = default_margins(runs)
+        self._lowest_seen_c_rate = min(0.0, *(run[:, CURRENT].min() for run in runs))
         if self.voltage_margin_v is not None:
             self._margins[VOLTAGE] = self._margins[ANODE:] = self.voltage_margin_v
         if self.temperature_margin_k is not None:
@@ -91,7 +93,8 @@ class LinearMPC(PredictiveController):
         self._restart()
 
     def act(self, measurement: Measurement) -> float:
-        limits, channels = fitted(self._task).limits, len(self._units)
+        task = fitted(self._task)
+        limits, channels = task.limits, len(self._units)
         row = signals.row_of(measurement, channels) * self._units
         if self._theta is None:
             self._theta = np.append(signals.padded_past(row[None], self._behaviour.past_steps), 1.0)
@@ -103,7 +106,9 @@ class LinearMPC(PredictiveController):
             # Less current lowers the voltage and the heat, and lifts the anode: safe for every upper limit.
             self.fallback_steps += 1
             return limits.reachable(0.0, measurement.c_rate)
-        return limits.reachable(first_move / CURRENT_PER_C, measurement.c_rate)
+        # At rest, the regularisation pulls towards the middle of the data. It must not empty the cell.
+        lowest_c_rate = -landing_c_rate(measurement.soc - task.target_soc, task)
+        return limits.reachable(max(first_move / CURRENT_PER_C, lowest_c_rate), measurement.c_rate)
 
     @property
     def prediction(self) -> Prediction | None:
@@ -127,6 +132,8 @@ class LinearMPC(PredictiveController):
     def _take_on(self, task: Task) -> None:
         """Set the reference, and the bounds of each channel, in the paper's units."""
         lower, upper = signals.output_bounds(task, len(self._units), advisory=self.advisory_limits)
+        # Data that never discharges says nothing of what a discharge does.
+        lower[CURRENT] = max(lower[CURRENT], self._lowest_seen_c_rate)
         upper[SOC] = task.target_soc + self.soc_overshoot * task.stop_at_target
         if self.advisory_limits:
             lower[SOC] = task.initial_soc - 1e-6

@@ -115,6 +115,8 @@ class LeastDistance:
         self._workspace = None
 
     def solve(self, lower: np.ndarray, upper: np.ndarray) -> np.ndarray | None:
+        if np.count_nonzero(lower > upper):  # OSQP would raise
+            return None
         x = self._solve_daqp(lower, upper) if self._solver == "daqp" else self._solve_osqp(lower, upper)
         if x is None or not math.isfinite(x[0]):
             self.restart()

@@ -8,7 +8,7 @@ import pytest
 from scipy import linalg
 from threadpoolctl import threadpool_info, threadpool_limits
 
-from bfc_gym import Dataset, InputError, Measurement, load_scenario
+from bfc_gym import Dataset, InputError, Measurement, Run, load_scenario
 from controllers import CvxpyDeePC, make
 from controllers.predictive import pca
 from controllers.predictive.deepc import DeePC
@@ -163,3 +163,20 @@ def test_a_plating_limit_with_no_anode_sensor_leaves_the_other_limits_kept(charg
 def test_a_bad_option_is_named(name, cause):
     with pytest.raises(InputError, match=cause):
         make(name)
+
+
+@pytest.mark.parametrize(
+    ("name", "data_discharges"), [("deepc", False), ("pca-deepc", False), ("deepc", True)]
+)
+def test_a_full_cell_is_left_full_where_discharge_is_allowed(charge, data, name, data_discharges):
+    scenario = load_scenario("paper-short").replace(
+        stop_at_target=False, max_time_s=2500, limits={"min_c_rate": -1}
+    )
+    controller, offline = make(name), data("paper-short", 0)
+    if data_discharges:
+        last = offline.runs[-1].table[-1]
+        blip = Run(-np.ones(2), *np.tile(last[1:], (2, 1)).T)
+        offline = Dataset([*offline.runs, blip], offline.step_s, offline.capacity_ah)
+    controller.fit(scenario.task(offline.capacity_ah), offline)
+    result = charge(controller, scenario, fit=False)
+    assert result.good and result.soc[-1] == pytest.approx(0.8, abs=5e-4)

@@ -2,7 +2,7 @@ import cvxpy as cp
 import numpy as np
 import pytest
 
-from controllers.predictive.linear.qp import SOLVERS, Affine, ParametricQP
+from controllers.predictive.linear.qp import SOLVERS, Affine, LeastDistance, ParametricQP
 
 
 @pytest.mark.parametrize("solver", SOLVERS)
@@ -29,3 +29,13 @@ def test_a_hopeless_step_gives_none_and_spoils_no_other(solver, hopeless):
     qp = ParametricQP(z, z[:0], bounded, np.array([0, -np.inf]), np.array([np.inf, 1]), solver)
     assert qp.solve(np.array([hopeless])) is None
     assert qp.z(qp.solve(np.array([0.5])), np.array([0.5])) == pytest.approx(0.5, abs=1e-6)
+
+
+@pytest.mark.parametrize("solver", ["daqp", "osqp"])
+def test_bounds_that_cross_have_no_solution(solver):
+    problem = LeastDistance(np.eye(2), solver)
+    for _ in range(2):  # before the solver is set up, and after
+        assert problem.solve(np.array([1.0, 0.0]), np.array([0.5, 1.0])) is None
+        np.testing.assert_allclose(
+            problem.solve(np.array([1.0, -1.0]), np.array([2.0, 1.0])), [1, 0], atol=1e-5
+        )
