@@ -17,6 +17,8 @@ from bfc_gym.support.errors import InputError
 from bfc_gym.support.files import StrPath
 
 MAX_CHARGES = 1000
+#: The most steps that one charge, and that all charges, may need at the highest current.
+MAX_CHARGE_STEPS, MAX_DATA_STEPS = 10_000, 500_000
 
 # The paper's past and horizon: a rest fills the first window's past, and a taper the last one's future.
 _REST_STEPS, _TAPER_STEPS = 60, 70
@@ -40,6 +42,7 @@ def collect_data(
     if charges is not None and not (isinstance(charges, int) and 1 <= charges <= MAX_CHARGES):
         raise InputError(f"charges must be a whole number from 1 to {MAX_CHARGES}, not {charges!r}.")
     lab = _in_the_lab(load_scenario(scenario))
+    _check_size(lab, charges or _CHARGES_AT_ONCE)
     # The second word keeps this stream apart from that of an episode with the same seed.
     rng = np.random.default_rng([seed, 0xDA7A])
     runs: list[Run] = []
@@ -52,6 +55,17 @@ def collect_data(
                 charges is None and len(runs) >= _CHARGES_AT_ONCE and columns >= PAPER_COLUMNS
             ):
                 return Dataset(runs, lab.step_s, plant.engine.equilibrium.capacity_ah)
+
+
+def _check_size(scenario: Scenario, charges: int) -> None:
+    hours = (scenario.target_soc - scenario.initial_soc) / scenario.limits.max_c_rate
+    steps = min(round(3600 * hours / scenario.step_s), scenario.max_steps)
+    if steps > MAX_CHARGE_STEPS or charges * steps > MAX_DATA_STEPS:
+        raise InputError(
+            f"The offline data would be {charges:,} charges of {steps:,} steps or more. The limits are "
+            f"{MAX_CHARGE_STEPS:,} steps for a charge and {MAX_DATA_STEPS:,} for all. "
+            "Raise step_s, or ask for fewer charges."
+        )
 
 
 def _in_the_lab(scenario: Scenario) -> Scenario:
@@ -75,7 +89,7 @@ def _excited_charges(plant: Plant, rng: np.random.Generator) -> list[Run]:
     for lane in range(count):
         plant.reset(lane, rng)
         sensors.reset(lane, rng)
-    longest = _REST_STEPS + max(scenario.max_steps, _TAPER_STEPS) + _TAPER_STEPS
+    longest = _REST_STEPS + min(max(scenario.max_steps, _TAPER_STEPS), 2 * MAX_CHARGE_STEPS) + _TAPER_STEPS
     dither = np.array([_dither(rng, longest) for _ in lanes]).T
     governor = _Governor(plant, rng)
     stop_soc = np.minimum(scenario.target_soc + rng.uniform(-0.015, 0.005, count), 1.0)

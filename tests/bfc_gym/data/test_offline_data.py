@@ -62,3 +62,9 @@ def test_it_scales_to_the_cell_and_the_limits(name):
 def test_bad_arguments(arguments):
     with pytest.raises(InputError, match="whole number"):
         collect_data("paper", **arguments)
+
+
+@pytest.mark.parametrize(("step_s", "charges"), [(0.1, None), (1.0, 1000)])
+def test_too_much_data_is_refused(step_s, charges):
+    with pytest.raises(InputError, match="Raise step_s"):
+        collect_data(load_scenario("paper").replace(step_s=step_s), charges=charges)
