@@ -69,15 +69,18 @@ class EpisodeBatch:
         """The currents that `actions` ask for, checked before anything changes."""
         return self.task.limits.to_c_rate(action_array(actions, shape).reshape(-1, 1))
 
-    def reset(self, lane: int, rng: np.random.Generator, initial_soc: float | None = None) -> None:
-        plant = self.plant
-        plant.reset(lane, rng, initial_soc)
-        self._sensors.reset(lane, rng)
-        self.observations[lane] = self._sensors.read(plant.outputs, plant.c_rate, np.array([lane]))
-        self.outcome[lane], self.charge_time_s[lane] = RUNNING, np.nan
-        self._steps[lane] = self._excess[lane] = self._stage_cost[lane] = self._cost[lane] = 0
-        self._initial_soc[lane] = plant.outputs[lane, Output.SOC]
-        self._initial_energy_wh[lane] = np.interp(self._initial_soc[lane], SOC_GRID, self._energy_table_wh)
+    def reset(self, rngs: Mapping[int, np.random.Generator], initial_soc: float | None = None) -> None:
+        """Start an episode in each lane that has a generator in `rngs`."""
+        plant, lanes = self.plant, np.array(list(rngs), dtype=int)
+        for lane, rng in rngs.items():
+            plant.draw(lane, rng, initial_soc)
+            self._sensors.reset(lane, rng)
+        plant.start(lanes)
+        self.observations[lanes] = self._sensors.read(plant.outputs, plant.c_rate, lanes)
+        self.outcome[lanes], self.charge_time_s[lanes] = RUNNING, np.nan
+        self._steps[lanes] = self._excess[lanes] = self._stage_cost[lanes] = self._cost[lanes] = 0
+        self._initial_soc[lanes] = plant.outputs[lanes, Output.SOC]
+        self._initial_energy_wh[lanes] = np.interp(self._initial_soc[lanes], SOC_GRID, self._energy_table_wh)
 
     def step(self, requested_c_rate: np.ndarray) -> np.ndarray:
         """Advance the running lanes, and return their rewards. A finished lane waits for its reset."""
@@ -98,11 +101,14 @@ class EpisodeBatch:
 
         goal = self.task.target_soc - SOC_TOLERANCE
         reached, tripped, late = soc >= goal, plant.past_cut_off(), self._steps >= self._max_steps
+        if not self.task.stop_at_target:
+            self.charge_time_s[~reached] = np.nan  # a cell that is emptied again is not charged
         if np.count_nonzero(reached | tripped | late | failed):
             new = reached & np.isnan(self.charge_time_s)
             share = (goal - soc_before[new]) / (soc - soc_before)[new]
             self.charge_time_s[new] = time_before_s[new] + share * (plant.time_s - time_before_s)[new]
-            charged = np.isfinite(self.charge_time_s) & (late | self.task.stop_at_target)
+            # The last step may run past the time limit.
+            charged = (self.charge_time_s <= self.scenario.max_time_s) & (late | self.task.stop_at_target)
             ends = {
                 Outcome.SOLVER_FAILURE: failed,
                 Outcome.TRIPPED: tripped,

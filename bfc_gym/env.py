@@ -1,5 +1,6 @@
 """`BatteryCharge-v0`."""
 
+import dataclasses
 from typing import TYPE_CHECKING, Any
 
 import gymnasium
@@ -50,6 +51,8 @@ class BatteryChargeEnv(gymnasium.Env[np.ndarray, np.ndarray]):
         self._batch = EpisodeBatch(self.scenario, engine, count=1)
         self.task = self._batch.task
         self.action_space, self.observation_space = self._batch.action_space, self._batch.observation_space
+        arguments = {"scenario": self.scenario, "engine": engine, "render_mode": render_mode}
+        self.spec = dataclasses.replace(gymnasium.spec("BatteryCharge-v0"), kwargs=arguments)
         self._running = False
         self._renderer: Renderer | None = None
         if render_mode is not None:
@@ -57,6 +60,12 @@ class BatteryChargeEnv(gymnasium.Env[np.ndarray, np.ndarray]):
 
             self.render_mode = match_name("render_mode", render_mode, self.metadata["render_modes"])
             self._renderer = rendering.Renderer(self.task)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        # `gym.make` sets a spec with no time limit, and `TimeAwareObservation` looks for the limit there.
+        if name == "spec" and value is not None and value.max_episode_steps is None:
+            value = dataclasses.replace(value, max_episode_steps=self.scenario.max_steps)
+        super().__setattr__(name, value)
 
     @property
     def plant(self) -> Plant:
@@ -73,7 +82,7 @@ class BatteryChargeEnv(gymnasium.Env[np.ndarray, np.ndarray]):
         """Start at rest. `options={"initial_soc": 0.49}` sets the SOC of this one episode."""
         initial_soc = self._batch.initial_soc_from(options)
         super().reset(seed=seed)
-        self._batch.reset(0, self.np_random, initial_soc)
+        self._batch.reset({0: self.np_random}, initial_soc)
         self._running = True
         return self._batch.observations[0].copy(), self._info()
 

@@ -42,7 +42,7 @@ class BatteryChargeVectorEnv(VectorEnv):
             raise InputError(f"num_envs must be a whole number from 1 to {MAX_ENVS:,}, not {num_envs!r}.")
         self.num_envs = int(num_envs)
         self.scenario = load_scenario(scenario).replace(**changes)
-        if max_episode_steps is not None:
+        if max_episode_steps is not None and max_episode_steps != -1:  # Gymnasium's ways to add no limit
             self.scenario = self.scenario.replace(max_time_s=max_episode_steps * self.scenario.step_s)
         self._batch = EpisodeBatch(self.scenario, engine, self.num_envs)
         self.task = self._batch.task
@@ -79,7 +79,7 @@ class BatteryChargeVectorEnv(VectorEnv):
         for lane in np.flatnonzero(mask).tolist():
             if seeds[lane] is not None or lane not in self._rngs:
                 self._rngs[lane], _ = seeding.np_random(seeds[lane])
-            self._batch.reset(lane, self._rngs[lane], initial_soc)
+        self._restart(mask, initial_soc)
         return self._batch.observations.copy(), self._infos(mask)
 
     def step(
@@ -116,9 +116,9 @@ class BatteryChargeVectorEnv(VectorEnv):
             raise InputError(f"Give one seed, or {self.num_envs} of them, not {len(seed)}.")
         return [None if each is None else int(each) for each in seed]
 
-    def _restart(self, mask: np.ndarray) -> None:
-        for lane in np.flatnonzero(mask).tolist():
-            self._batch.reset(lane, self._rngs[lane])
+    def _restart(self, mask: np.ndarray, initial_soc: float | None = None) -> None:
+        if lanes := np.flatnonzero(mask).tolist():
+            self._batch.reset({lane: self._rngs[lane] for lane in lanes}, initial_soc)
 
     def _infos(self, mask: np.ndarray) -> dict[str, Any]:
         batch = self._batch

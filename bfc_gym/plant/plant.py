@@ -44,7 +44,11 @@ class Plant:
         return self.inputs[:, Input.C_RATE]
 
     def reset(self, lane: int, rng: np.random.Generator, initial_soc: float | None = None) -> None:
-        """Draw a cell at rest. The draws are made whatever the settings, so none of them shifts another."""
+        self.draw(lane, rng, initial_soc)
+        self.start(np.array([lane]))
+
+    def draw(self, lane: int, rng: np.random.Generator, initial_soc: float | None = None) -> None:
+        """Draw a cell for `start`. The draws are made whatever the settings, so none shifts another."""
         scenario, conditions = self.scenario, self.scenario.conditions
         soc, capacity, resistance, cooling, change = rng.uniform(-1, 1, 5)
         if initial_soc is None:
@@ -56,13 +60,16 @@ class Plant:
             capacity_factor=conditions.capacity_factor * (1 + capacity * conditions.capacity_spread),
             resistance_factor=conditions.resistance_factor * (1 + resistance * conditions.resistance_spread),
         )
-        self.states[lane], self.outputs[lane] = self.engine.start(inputs)
-        if not np.isfinite(self.outputs[lane]).all():
-            raise InputError(
-                f"{scenario.cell.source} has no finite voltage at SOC {initial_soc:g}. Start higher."
-            )
         self.time_s[lane], self._initial_cooling[lane] = 0.0, inputs[0, Input.COOLING_FACTOR]
         self._change_at_s[lane] = conditions.change_at_s + change * conditions.change_spread_s
+
+    def start(self, lanes: np.ndarray) -> None:
+        """Bring the drawn cells of `lanes` to rest."""
+        self.states[lanes], self.outputs[lanes] = self.engine.start(self.inputs[lanes])
+        if not np.isfinite(self.outputs[lanes]).all():
+            raise InputError(
+                f"{self.scenario.cell.source} has no finite voltage at its initial SOC. Start higher."
+            )
 
     def step(self, c_rate: np.ndarray, active: np.ndarray | None = None) -> np.ndarray:
         """Advance the active lanes, and return which could not be solved.

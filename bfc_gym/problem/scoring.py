@@ -7,7 +7,7 @@ import numpy as np
 from numba.extending import register_jitable
 
 from bfc_gym.problem.limits import FLAGS, OVERCHARGE, RULES, SLEW
-from bfc_gym.problem.signals import CURRENT, Output
+from bfc_gym.problem.signals import CURRENT, SOC, Output
 from bfc_gym.problem.task import CURRENT_PER_C, PERCENT, Task
 from bfc_gym.support.jit import cached_jit
 
@@ -57,7 +57,13 @@ class Scorer:
         self._terms = np.array([q, r, weights.reward_scale, weights.violation])
         *_, largest, cost_per_excess = self._rules.T
         span = limits.max_c_rate - limits.min_c_rate
-        _, self._worst_reward = _reward(self._terms, 1 - task.target_soc, span, largest @ cost_per_excess)
+        # Without a discharge, or a charge that goes on past the target, SOC stays from 0 to 1.
+        lowest_soc, highest_soc = (
+            SOC.lowest * (limits.min_c_rate < 0),
+            1 if task.stop_at_target else SOC.highest,
+        )
+        worst_soc_error = max(task.target_soc - lowest_soc, highest_soc - task.target_soc)
+        _, self._worst_reward = _reward(self._terms, worst_soc_error, span, largest @ cost_per_excess)
 
     def score(
         self,
@@ -75,7 +81,7 @@ class Scorer:
 
     def forfeit(self, steps_left: np.ndarray) -> np.ndarray:
         """The reward for breaking off: the worst possible, for this step and each one that it cuts off."""
-        return (steps_left + 1) * self._worst_reward * (self._task.weights.violation > 0)
+        return (steps_left + 1) * self._worst_reward
 
 
 @register_jitable

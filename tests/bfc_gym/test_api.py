@@ -136,3 +136,17 @@ def test_memory_stays_flat(make, engine):
     finally:
         tracemalloc.stop()
     assert after - before < 4000
+
+
+def test_time_aware_observation_finds_the_time_limit():
+    from bfc_gym.env import BatteryChargeEnv
+
+    for plain in (gym.make("BatteryCharge-v0", max_time_s=40), BatteryChargeEnv(max_time_s=40)):
+        env = gym.wrappers.TimeAwareObservation(plain, normalize_time=True)
+        env.reset(seed=0)
+        assert env.step(np.array([-1.0]))[0][-1] == 0.25
+    assert gym.make(plain.spec).unwrapped.scenario == plain.scenario
+
+
+def test_minus_one_adds_no_limit_to_a_vector_environment():
+    assert gym.make_vec("BatteryCharge-v0", 2, max_episode_steps=-1).scenario.max_time_s == 7200

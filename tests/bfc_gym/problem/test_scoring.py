@@ -92,10 +92,10 @@ def test_the_reward_is_the_papers_cost_and_the_excess(make, play):
     assert last.reward == pytest.approx(-1e-5 * stage_cost - 10 * cost)
 
 
-def test_weight_zero_leaves_the_papers_cost_alone(make, play):
+def test_weight_zero_leaves_the_papers_cost_alone_until_a_trip(make, play):
     rows = play(make(weights={"violation": 0, "reward_scale": 1}), [2.0] * 720)
     assert rows.outcome.iloc[-1] == "tripped"
-    np.testing.assert_array_equal(rows.reward, -rows.stage_cost)
+    np.testing.assert_array_equal(rows.reward[:-1], -rows.stage_cost[:-1])
 
 
 def oracle_currents(env):
@@ -132,3 +132,36 @@ def test_tripping_never_pays(make, play, steps_before):
     lasting, tripping = play(env, dreadful), play(env, [*dreadful[:steps_before], 12])
     assert (lasting.outcome.iloc[-1], tripping.outcome.iloc[-1]) == ("timeout", "tripped")
     assert tripping.reward.sum() < lasting.reward.sum()
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_tripping_pays_under_no_weights(make, play, seed):
+    rng = np.random.default_rng(seed)
+    names = ("soc", "slew", "reward_scale", "violation")
+    weights = dict(zip(names, 10 ** rng.uniform(-6, 3, 4) * [1, seed % 2, 1, seed % 3 > 0], strict=True))
+    start, target = [(0.02, 0.95), (0.05, 0.3), (0.6, 0.99)][seed // 4]
+    limits = {"max_c_rate": 40, "max_slew_c_rate": 40, "min_c_rate": -0.01 * (seed % 2)}
+    env = make(initial_soc=start, target_soc=target, max_time_s=300, limits=limits, weights=weights)
+    tripping = play(env, [40])
+    assert tripping.outcome.iloc[-1] in ("tripped", "solver_failure")
+    for lasting in ([-1] * 30, rng.uniform(0, 1, 30)):
+        rows = play(env, lasting)
+        assert rows.outcome.iloc[-1] == "timeout"
+        assert tripping.reward.sum() < rows.reward.sum()
+
+
+def test_a_cell_that_is_emptied_again_is_not_charged(make, play):
+    limits = {"min_c_rate": -1, "max_slew_c_rate": 2}
+    env = make(initial_soc=0.5, target_soc=0.51, stop_at_target=False, max_time_s=100, limits=limits)
+    emptied = play(env, [0.9] * 4 + [-0.3] * 6).iloc[-1]
+    assert emptied.outcome == "timeout" and "charge_time_s" not in emptied
+    refilled = play(env, [0.9] * 4 + [-0.9, 0, 0, 0.9, 0, 0]).iloc[-1]
+    assert (refilled.outcome, refilled.charge_time_s) == ("charged", pytest.approx(78, abs=0.01))
+
+
+@pytest.mark.parametrize("stop_at_target", [True, False])
+@pytest.mark.parametrize(("max_time_s", "outcome"), [(601, "timeout"), (1190, "charged")])
+def test_a_charge_that_ends_after_the_time_limit_is_late(make, play, stop_at_target, max_time_s, outcome):
+    changes = {"step_s": 600, "max_time_s": max_time_s, "stop_at_target": stop_at_target}
+    last = play(make("paper-short", limits={"max_slew_c_rate": 2}, **changes), [0.95] * 3).iloc[-1]
+    assert (last.time_s, last.outcome) == (1200, outcome)
