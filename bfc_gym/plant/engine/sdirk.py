@@ -28,7 +28,6 @@ _SLOW_RATE = 0.2
 _MAX_ITERATIONS = 25
 _TICKS = 256  # the shortest step is 1/_TICKS of the control step
 _MAX_ATTEMPTS = 200
-_IDLE = -1
 
 
 class _Block(NamedTuple):
@@ -41,6 +40,8 @@ class _Block(NamedTuple):
     start: np.ndarray
     #: γh·f of each stage, for the differential states.
     slopes: np.ndarray
+    #: The algebraic states of the first stage.
+    first_algebraic: np.ndarray
 
 
 @cached_jit
@@ -56,58 +57,75 @@ def advance(
 ) -> None:
     """Advance rows of `states` in place, and fill `outputs`: with NaN where the method gives up.
 
-    A lane that is free takes the row in `next_row`, which threads may share, and counts it up.
+    Rows are taken by counting up `next_row`, which threads may share. Lanes are filled anew for each attempt,
+    so that no cell waits for a harder one.
     A `step_s` of 0 gives the initial states instead. Rows marked in `jumps` start with half a step: the
     error estimate misses part of the burst of heat after a jump, and many such misses add up.
     """
     block = _new_block(addresses, regions)
     state, given = _region(block, Region.STATE), _region(block, Region.INPUTS)
     gamma_h, results = _region(block, Region.GAMMA_H), _region(block, Region.OUTPUTS)
-    rows, stride = np.empty(LANES, np.int64), np.empty(LANES, np.int64)
-    ticks_left, attempts_left = np.empty(LANES, np.int64), np.empty(LANES, np.int64)
+    differential = len(_region(block, Region.BASE)) // LANES
+    # The rows in hand, each with its stride, the ticks that it has left, and its attempts so far.
+    jobs, count = np.empty((2 * LANES, 4), np.int64), 0
     error, alive = np.empty(LANES), np.empty(LANES, np.bool_)
-    for lane in range(LANES):
-        rows[lane] = _IDLE
     while True:
-        busy = False
-        for lane in range(LANES):
-            row = take_number(next_row.ctypes.data) if rows[lane] == _IDLE else len(states)
+        # First attempts meet the change in current, and take the most iterations, so they share a block.
+        for _ in range(LANES if count < LANES else 0):
+            row = take_number(next_row.ctypes.data)
             if row < len(states):
-                rows[lane], ticks_left[lane], attempts_left[lane] = row, _TICKS, _MAX_ATTEMPTS
-                stride[lane] = _TICKS // 2 if jumps[row] else _TICKS
+                _set_job(jobs, count, row, _TICKS >> jumps[row], _TICKS, 0)
+                count += 1
+        if not count:
+            return
+        first = max(count - LANES, 0)
+        for lane in range(LANES):
+            alive[lane], error[lane] = first + lane < count, 0.0
+            if alive[lane]:
+                row, stride = jobs[first + lane, 0], jobs[first + lane, 1]
+                gamma_h[lane] = _GAMMA * step_s * stride / _TICKS
                 _load(block.start, lane, states[row])
                 _load(given, lane, inputs[row])
-            alive[lane] = rows[lane] != _IDLE
-            if alive[lane]:
-                busy, gamma_h[lane], error[lane] = True, _GAMMA * step_s * stride[lane] / _TICKS, 0.0
-        if not busy:
-            return
         if step_s == 0:
             _run(block, Routine.INITIAL)
             _run(block, Routine.OUTPUTS)
         else:
             _stages(block, alive)
             _estimate_error(block, error)
-        for lane in range(LANES):
-            row = rows[lane]
-            if row == _IDLE:
-                continue
-            attempts_left[lane] -= 1
+        used, count = count - first, first
+        for lane in range(used):
+            row, stride, ticks_left, attempts = jobs[first + lane]
             if alive[lane] and error[lane] <= 1:
-                ticks_left[lane] -= stride[lane]
-                if error[lane] < 0.3 and ticks_left[lane] % (2 * stride[lane]) == 0:
-                    stride[lane] *= 2
-                _copy_lane(state, block.start, lane)
+                _store(state, lane, states[row])
+                ticks_left -= stride
+                if error[lane] < 0.3 and ticks_left % (2 * stride) == 0:
+                    stride *= 2
+            elif alive[lane] and np.isfinite(error[lane]):
+                # The algebraic states are only a first guess, and these are a better one.
+                _store(block.first_algebraic, lane, states[row, differential:])
+                stride = _shortened(stride, error[lane])
             else:
-                stride[lane] //= 2
-            if min(ticks_left[lane], attempts_left[lane], stride[lane]) == 0:
-                rows[lane] = _IDLE
-                for i in range(states.shape[1]):
-                    states[row, i] = block.start[i * LANES + lane]
+                stride //= 2
+            if not ticks_left:
+                _store(results, lane, outputs[row])
+            elif stride and attempts < _MAX_ATTEMPTS:
+                _set_job(jobs, count, row, stride, ticks_left, attempts + 1)
+                count += 1
+            else:
                 for i in range(outputs.shape[1]):
-                    outputs[row, i] = results[i * LANES + lane]
-                    if ticks_left[lane]:
-                        outputs[row, i] = np.nan
+                    outputs[row, i] = np.nan
+
+
+@jit
+def _set_job(jobs: np.ndarray, i: int, row: int, stride: int, ticks_left: int, attempts: int) -> None:
+    jobs[i, 0], jobs[i, 1], jobs[i, 2], jobs[i, 3] = row, stride, ticks_left, attempts
+
+
+@jit
+def _shortened(stride: int, error: float) -> int:
+    """Just after a jump, the error falls only in proportion to the step."""
+    halvings = 1 + (error > 2) + (error > 4)
+    return max(stride >> halvings, min(stride // 2, 1))
 
 
 @jit
@@ -119,7 +137,14 @@ def _new_block(addresses: np.ndarray, regions: np.ndarray) -> _Block:
     for i in range(size + (regions[Region.FACTORS.value] + 1) * LANES):
         memory[i] = 0.0
     aligned = memory[-np.int64(memory.ctypes.data) // 8 % LANES :]
-    return _Block(addresses, regions, aligned[size:], aligned[:size], np.empty((3, differential)))
+    return _Block(
+        addresses,
+        regions,
+        aligned[size:],
+        aligned[:size],
+        np.empty((3, differential)),
+        np.empty(size - differential),
+    )
 
 
 @jit
@@ -136,6 +161,12 @@ def _run(block: _Block, routine: Routine) -> None:
 def _load(slots: np.ndarray, lane: int, row: np.ndarray) -> None:
     for i in range(len(row)):
         slots[i * LANES + lane] = row[i]
+
+
+@jit
+def _store(slots: np.ndarray, lane: int, row: np.ndarray) -> None:
+    for i in range(len(row)):
+        row[i] = slots[i * LANES + lane]
 
 
 @jit
@@ -170,6 +201,8 @@ def _stages(block: _Block, alive: np.ndarray) -> None:
                 base[i] = start[i] + weights[0] * first[i] + weights[1] * last[i]
                 state[i] = base[i] + last[i]
         _newton(block, alive)
+        if stage == 0:
+            _copy(state[len(base) :], block.first_algebraic)
         slope = slopes[stage]
         for i in range(len(base)):
             slope[i] = state[i] - base[i]
