@@ -1,11 +1,16 @@
 """PyBaMM parameters from a BPX document, of version 0.x or 1.x."""
 
+import copy
+import functools
 import json
 import math
+import re
+from collections.abc import Collection
 from typing import Any
 
 import pydantic
 
+from bfc_gym.cell import bpx_content
 from bfc_gym.cell.expression import Expression, parse_expression
 from bfc_gym.problem.cell_spec import Document, Model
 from bfc_gym.support.errors import InputError
@@ -22,6 +27,26 @@ _OPTIONAL_SIZES = {
     "External surface area [m2]": "Cell cooling surface area [m2]",
     "Volume [m3]": "Cell volume [m3]",
 }
+_LAYERS = (
+    "Negative current collector",
+    "Negative electrode",
+    "Separator",
+    "Positive electrode",
+    "Positive current collector",
+)
+#: BPX has one value of each of these for the whole cell, where PyBaMM has one for each layer.
+LUMPED = {
+    "Density [kg.m-3]": [f"{layer} density [kg.m-3]" for layer in _LAYERS],
+    "Specific heat capacity [J.K-1.kg-1]": [
+        f"{layer} specific heat capacity [J.kg-1.K-1]" for layer in _LAYERS
+    ],
+}
+#: What stands in for an optional field that neither the file nor the scenario gives.
+FALLBACKS = {
+    f"{phase}{side} OCP entropic change [V.K-1]": 0.0
+    for phase in ("", "Primary: ", "Secondary: ")
+    for side in bpx_content.ELECTRODES
+}
 # No real table starts here, so a table that does stands for one of our expressions.
 _STAND_IN_X = -1e300
 
@@ -34,35 +59,61 @@ def bpx_parameters(document: Document, model: Model) -> dict[str, Any]:
     from pybamm.parameters.bpx import bpx_to_param_dict
 
     try:
-        content = json.loads(document.text)
-        if not isinstance(content, dict):
-            raise InputError("it is not a BPX file, which is a JSON object with a Header. Check the path.")
-        content.pop("Validation", None)
-        if "Electrolyte" not in content["Parameterisation"]:
+        content = bpx_content.load_content(document)
+        sections = content["Parameterisation"]
+        if "Electrolyte" not in sections:
             _complete_spm_file(content, model)
-        cell = content["Parameterisation"]["Cell"]
-        absent = [name for name in _OPTIONAL_SIZES if cell.get(name) is None]
+        if content["Header"]["Model"] == "Partial":  # a model needs every section all the same
+            content["Header"]["Model"] = "DFN"
+        cell = sections["Cell"]
+        absent = [name for name in _OPTIONAL_SIZES if name not in cell]
         cell.update(dict.fromkeys(absent, 1.0))
-        expressions: list[Expression] = []
-        _take_out_expressions(content["Parameterisation"], expressions)
+        cell.setdefault(bpx_content.REFERENCE, bpx_content.reference_temperature_k(content))
+        plain, expressions = copy.deepcopy(content), list[Expression]()
+        _take_out_expressions(sections, expressions)
         parsed = bpx.parse_bpx_obj(content)
+        bpx_content.check_values(plain)
         _put_back_expressions(parsed.parameterisation, expressions)
-        _refuse_degradation(parsed.state)
         values = bpx_to_param_dict(parsed)
         for name in absent:
             del values[name], values[_OPTIONAL_SIZES[name]]
+        for _, name, fields in bpx_content.materials_in(plain):
+            if bpx_content.branches_of(plain, name, fields) and bpx_content.is_placeholder(fields["OCP [V]"]):
+                branches = [values[f"{name} {way} OCP [V]"] for way in bpx_content.BRANCHES]
+                values[f"{name} OCP [V]"] = functools.partial(_mean_of, branches=branches)
         return values
     except InputError as error:
         raise InputError(f"{document}: {error}") from None
     except json.JSONDecodeError as error:
         raise InputError(f"{document} is not valid JSON, as a BPX file must be: {error}.") from None
     except pydantic.ValidationError as error:
-        faults = [f"{' / '.join(map(str, fault['loc']))}: {fault['msg']}" for fault in error.errors()[:4]]
-        raise InputError(f"{document} breaks the BPX schema. Mend {'; '.join(faults)}.") from None
+        raise InputError(f"{document} breaks the BPX schema. Mend {_faults_in(error)}.") from None
     except KeyError as error:
         raise InputError(f"{document} is not a whole BPX file: it lacks {error}. Add that.") from None
     except (TypeError, ValueError, AttributeError, ArithmeticError, RuntimeError) as error:
         raise InputError(f"{document} cannot be read as a BPX file: {error}.") from None
+
+
+def in_bpx_terms(missing: Collection[str]) -> list[str]:
+    """PyBaMM's names of what a file lacks, as the fields to add."""
+    names = {name: f"Cell / {field!r} (in PyBaMM, {name!r})" for field, name in _OPTIONAL_SIZES.items()}
+    names |= {name: f"Cell / {field!r}" for field, layers in LUMPED.items() for name in layers}
+    return list(dict.fromkeys(names.get(name, repr(name)) for name in missing))
+
+
+def _faults_in(error: pydantic.ValidationError) -> str:
+    """A field that may be a number, a function or a table fails as each. The deepest fault is kept."""
+    tried = r"float|int|InterpolatedTable|(Electrode|Parameterisation)[A-Z]\w+|(function|is|json|lax)[-\[].*"
+    faults: dict[tuple[str, ...], str] = {}
+    for fault in error.errors():
+        place = tuple(str(part) for part in fault["loc"] if not re.fullmatch(tried, str(part)))
+        faults.pop(place[:-1], None)
+        faults.setdefault(place, fault["msg"].rstrip("."))
+    return "; ".join([f"{' / '.join(place) or 'this'}: {text}" for place, text in faults.items()][:4])
+
+
+def _mean_of(stoichiometry: Any, branches: list[Any]) -> Any:
+    return sum(each(stoichiometry) if callable(each) else each for each in branches) / len(branches)
 
 
 def _complete_spm_file(content: dict[str, Any], model: Model) -> None:
@@ -78,21 +129,11 @@ def _complete_spm_file(content: dict[str, Any], model: Model) -> None:
         sections[side].update({"Conductivity [S.m-1]": 100, **_UNUSED_BY_SPM})
 
 
-def _refuse_degradation(state: Any) -> None:
-    """PyBaMM's reader passes over this section, so the cell would run as new."""
-    for _, loss in getattr(state, "degradation", None) or ():
-        if any(loss.values()) if isinstance(loss, dict) else loss:
-            raise InputError(
-                "its State / Degradation section cannot be simulated. Remove it, and age the cell with "
-                "conditions.capacity_factor and conditions.resistance_factor."
-            )
-
-
-def _take_out_expressions(section: dict[str, Any], expressions: list[Expression]) -> None:
+def _take_out_expressions(section: dict[str, Any], expressions: list[Expression], place: str = "") -> None:
     """Leave no text behind for the bpx package to run: each becomes a number, or a stand-in table."""
     for name, value in list(section.items()):
         if isinstance(value, dict):
-            _take_out_expressions(value, expressions)
+            _take_out_expressions(value, expressions, f"{place}{name} / ")
         elif isinstance(value, str) and name == "description":
             del section[name]
         elif isinstance(value, str):
@@ -100,9 +141,9 @@ def _take_out_expressions(section: dict[str, Any], expressions: list[Expression]
                 section[name] = float(value)
             except ValueError:
                 section[name] = {"x": [_STAND_IN_X, 0.0], "y": [len(expressions), 0.0]}
-                expressions.append(parse_expression(value, name))
+                expressions.append(parse_expression(value, f"{place}{name!r}"))
         if not all(map(math.isfinite, _floats_in(section.get(name)))):
-            raise InputError(f"{name!r} holds NaN or infinity. Give finite numbers.")
+            raise InputError(f"{place}{name!r} holds NaN or infinity. Give finite numbers.")
 
 
 def _floats_in(value: Any) -> list[float]:

@@ -27,13 +27,13 @@ _FUNCTIONS = {name: getattr(pybamm, name) for name in ("exp", "tanh", "cosh", "s
 def parse_expression(text: str, name: str) -> Expression:
     """The function of `x` that `text` describes."""
     if len(text) > MAX_CHARACTERS:
-        raise InputError(f"{name!r} has over {MAX_CHARACTERS:,} characters. Give it as a table instead.")
+        raise InputError(f"{name} has over {MAX_CHARACTERS:,} characters. Give it as a table instead.")
     try:
         tree = ast.parse(" ".join(text.split()), mode="eval").body
         _build(tree, pybamm.Variable("x"))
     except (SyntaxError, ValueError, ArithmeticError, RecursionError, MemoryError) as error:
         raise InputError(
-            f"{name!r} is not a plain expression ({error}). "
+            f"{name} is not a plain expression ({error}). "
             f"Use only numbers, x, + - * / ** and {', '.join(_FUNCTIONS)}."
         ) from None
     return lambda x: _build(tree, x)

@@ -8,10 +8,11 @@ import numpy as np
 import pytest
 
 from bfc_gym import InputError
+from bfc_gym.cell.bpx_content import cautions
 from bfc_gym.cell.bpx_file import bpx_parameters
 from bfc_gym.cell.expression import parse_expression
 from bfc_gym.cell.quiet import silenced
-from bfc_gym.problem.cell_spec import Document
+from bfc_gym.problem.cell_spec import Cell, Document
 
 # Faraday's constant times the lithium that the anode takes up between its two stoichiometries.
 CAPACITY_AH = 96485.33 / 3600 * (360000 * 5e-6 / 3) * 30000 * (6e-5 * 0.05 * 2) * (0.82 - 0.02)
@@ -127,11 +128,84 @@ def test_a_degraded_state_is_not_run_as_new(open_bpx, bpx):
         ("3e-14", "NaN", "'Diffusivity.*NaN"),
         ("3e-14", '"inf"', "'Diffusivity.*infinity"),
         ("4.7", "NaN", "NaN"),
+        ('"Porosity": 0.5', '"Porosity": 50', "Separator / 'Porosity' is 50. Give a fraction"),
+        ("6e-05", "0", r"Negative electrode / 'Thickness \[m\]' is 0. Give a positive"),
+        ("0.82", "0.01", "Negative electrode / 'Minimum stoichiometry' is not below"),
+        ("[0, 0.5, 1]", "[0, 1, 1]", r"Positive electrode / 'OCP \[V\]' needs two or more points"),
+        ("[0, 0.5, 1]", "[0, 1]", r"Mend Positive electrode / OCP \[V\] / y: [^;]*same length\.$"),
+        ('"Header"', '"State": {}, "Header"', "State is a section of BPX 1"),
     ],
 )
 def test_a_faulty_file(open_bpx, bpx, old, new, message):
     with pytest.raises(InputError, match=rf"cell\.json.*{message}"):
         open_bpx(json.dumps(bpx).replace(old, new))
+
+
+def values_of(bpx):
+    with silenced():
+        return bpx_parameters(Document("BPX", "cell.json", json.dumps(bpx)), "DFN")
+
+
+def cautions_about(bpx, max_voltage_v=4.2):
+    return " ".join(cautions(Cell(source=Document("BPX", "cell.json", json.dumps(bpx))), max_voltage_v, 4.2))
+
+
+def test_each_field_that_the_schema_makes_optional_may_be_absent_or_null(bpx):
+    from bpx import schema
+
+    kinds = {"Cell": schema.Cell, "Electrolyte": schema.Electrolyte}
+    kinds |= dict.fromkeys(["Negative electrode", "Positive electrode"], schema.ElectrodeSingle)
+    assert cautions_about(bpx) == ""
+    for section, kind in kinds.items():
+        optional = [field.alias for field in kind.model_fields.values() if not field.is_required()]
+        bpx["Parameterisation"][section] |= dict.fromkeys(optional)
+    bpx["Parameterisation"]["Cell"]["Ambient temperature [K]"] = 303
+    assert values_of(bpx)["Reference temperature [K]"] == 303
+    assert "so 303 K is taken" in cautions_about(bpx)
+    assert "Positive electrode / 'Entropic change coefficient [V.K-1]'" in cautions_about(bpx)
+
+
+def test_a_blend_of_one_material_is_the_plain_electrode(bpx):
+    plain, electrode = values_of(bpx), bpx["Parameterisation"]["Negative electrode"]
+    electrode["Particle"] = {
+        "Graphite": {k: electrode.pop(k) for k in list(electrode) if k not in ELECTRODE_KEYS}
+    }
+    state = {"LLI": 0, "LAM: Negative electrode": {"Graphite": 0}, "LAM: Positive electrode": 0}
+    blend = values_of(as_version_1(bpx, Degradation=state))
+    assert blend.keys() == plain.keys()
+    assert blend["Negative electrode active material volume fraction"] == pytest.approx(0.6)
+
+
+@pytest.mark.parametrize("section", ["Negative electrode", "User-defined"])
+@pytest.mark.parametrize(
+    ("plain", "expected_v"), [(0, 0.2), ({"x": [0, 1], "y": [1, 1]}, 0.2), ("0.5 * x", 0.25)]
+)
+def test_hysteresis_gives_way_to_one_curve_and_says_so(bpx, pybamm, section, plain, expected_v):
+    label = "Negative electrode {} OCP [V]" if section == "User-defined" else "OCP ({}) [V]"
+    branches = {
+        label.format("lithiation"): "0.2 * x",
+        label.format("delithiation"): {"x": [1, 0], "y": [0.2, 0.4]},
+    }
+    bpx["Parameterisation"].setdefault(section, {}).update(branches)
+    bpx["Parameterisation"]["Negative electrode"]["OCP [V]"] = plain
+    assert values_of(bpx)["Negative electrode OCP [V]"](pybamm.Scalar(0.5)).evaluate() == pytest.approx(
+        expected_v
+    )
+    assert "hysteresis is not simulated" in cautions_about(bpx)
+    assert "User-defined" not in cautions_about(bpx)
+
+
+def test_a_placeholder_with_one_branch_is_refused(bpx):
+    bpx["Parameterisation"]["Negative electrode"]["OCP [V]"] = 0
+    bpx["Parameterisation"]["User-defined"] = {"Negative electrode charge OCP [V]": "0.2 * x"}
+    with pytest.raises(InputError, match="hysteresis"):
+        values_of(bpx)
+
+
+def test_a_users_own_field_and_a_limit_past_the_cut_off_are_pointed_out(bpx):
+    bpx["Parameterisation"]["User-defined"] = {"description": "Text", "Tab resistance [Ohm]": 0.01}
+    assert "User-defined / 'Tab resistance [Ohm]':" in cautions_about(bpx)
+    assert "of 4.2 V, but limits.max_voltage_v is 4.25 V" in cautions_about(bpx, 4.25)
 
 
 def test_without_the_extra(open_bpx, bpx, monkeypatch):
