@@ -86,7 +86,7 @@ def is_placeholder(ocp: Any) -> bool:
 
 
 def check_values(content: Section) -> None:
-    """Refuse, by its BPX name, what fits the schema and no cell. PyBaMM would fail on it, or not even that."""
+    """Refuse, by its BPX name, what fits the schema and no cell. PyBaMM would not name it."""
     sections = dict(content["Parameterisation"])
     own = sections.pop("User-defined", {})
     for place, name, fields in materials_in(content):
@@ -98,7 +98,7 @@ def check_values(content: Section) -> None:
         if is_placeholder(fields["OCP [V]"]) and len(branches) < 2 and (branches or elsewhere):
             raise InputError(
                 f"{place} / 'OCP [V]' is a constant in place of a curve with hysteresis, and the "
-                "file lacks the two branches, lithiation and delithiation. Put their mean there."
+                "file lacks its two branches. Put their mean there."
             )
     for place, fields in sections.items():
         for name, value in fields.items():
