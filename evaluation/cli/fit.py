@@ -7,13 +7,19 @@ import typer
 
 from evaluation.cli.log_flags import AsJson, NoPlot, Overwrite, with_log_flags
 
+# Apart from the seeds that `bfc bench` takes by default.
+_SIMULATED_SEED = 100
+
 
 @with_log_flags
 def fit(
     files: Annotated[
-        list[Path], typer.Argument(help="Logs, exported CSV files or saved datasets of one cell.")
-    ],
-    out: Annotated[Path, typer.Option(help="The file for the fitted controller.")],
+        list[Path] | None,
+        typer.Argument(
+            help="Logs, exported CSV files or saved datasets of one cell. With none, the scenario's own data."
+        ),
+    ] = None,
+    out: Annotated[Path, typer.Option(help="The file for the fitted controller.")] = ...,  # type: ignore[assignment]
     controller: Annotated[
         str, typer.Option(help="A built-in one, with options: deepc,horizon=30.")
     ] = "deepc",
@@ -36,22 +42,30 @@ def fit(
     **log_flags: Any,
 ) -> None:
     """Fit a controller to a cell's own data, test it, and save it."""
-    from bfc_gym import load_scenario
+    from bfc_gym import InputError, collect_data, load_scenario
     from controllers.plugins.fitted import Recipe, save_fitted
     from evaluation.studies.lab import outputs
-    from evaluation.studies.lab.coverage import check_coverage
-    from evaluation.studies.lab.fitting import describe_fit, try_on_held_out
+    from evaluation.studies.lab.coverage import check_coverage, is_plain
     from evaluation.studies.lab.inputs import combine, open_inputs
-    from evaluation.studies.lab.summaries import summarise_dataset
+    from evaluation.studies.lab.routes import Routes
+    from evaluation.studies.lab.summaries import describe_fit, summarise_dataset
     from evaluation.studies.lab.tasks import choose_task
+    from evaluation.studies.lab.verdict import judge
 
+    files = files or []
     outputs.check_suffix(plot, ".png")
     outputs.check_outputs([out, plot], files, overwrite=overwrite)
     recipe = Recipe.named(controller)
     chosen = None if scenario is None else load_scenario(scenario)
     if chosen and step_s is None:
         step_s = chosen.step_s
-    dataset, warnings = combine(files, open_inputs(files, log_flags), step_s)
+    if files:
+        dataset, warnings = combine(files, open_inputs(files, log_flags), step_s)
+    elif chosen is None or log_flags:
+        raise InputError("Give the FILES to fit to, or else a --scenario and no flags for reading a log.")
+    else:
+        dataset, warnings = collect_data(chosen.replace(step_s=step_s), _SIMULATED_SEED), []
+    routes = Routes(files, log_flags, scenario, controller, out)
 
     flags = {
         "initial_soc": start_soc,
@@ -63,14 +77,21 @@ def fit(
         "min_temperature_c": min_temperature_c,
         "max_temperature_c": max_temperature_c,
     }
-    task, sources = choose_task(dataset, chosen, flags)
+    try:
+        task, sources = choose_task(dataset, chosen, flags)
+        findings = check_coverage(dataset, task)
+        save_fitted(out, controller, task, dataset)
+    except InputError as error:
+        if not is_plain(dataset):
+            raise
+        raise InputError(f"{error}\nPlain cycles and pulses suit another route. {routes.calibrate}") from None
     if any(source in ("data", "default") and name.startswith("max") for name, source in sources.items()):
         warnings.append(
             "A limit from the data or the default is not the cell's own. Set it from the datasheet."
         )
-    warnings += check_coverage(dataset, task)
-    held_out = try_on_held_out(recipe, task, dataset, warnings)
-    save_fitted(out, controller, task, dataset)
+    warnings += map(str, findings)
+    verdict = judge(recipe, task, dataset, findings, routes)
+    held_out = verdict.held_out
 
     written = {"controller": str(out)}
     if held_out and not no_plot:
@@ -85,8 +106,14 @@ def fit(
         "dataset": summarise_dataset(dataset),
         "task": task.model_dump(mode="json"),
         "task_sources": sources,
-        "held_out": held_out and {"steps": held_out.steps_held_out, "errors": held_out.errors()},
-        "warnings": warnings,
+        "held_out": held_out
+        and {"steps": held_out.steps_held_out, "errors": held_out.errors(), "yardsticks": verdict.yardsticks},
+        "verdict": verdict.word,
+        "reason": verdict.reason,
+        "next_step": verdict.next_step,
+        # A program that only looks for warnings must not take a bad verdict for none.
+        "warnings": [*warnings, verdict.reason] if as_json and verdict.word != "good" else warnings,
         "written": written,
     }
-    outputs.show(report, describe_fit(report), as_json=as_json)
+    closing = [f"Verdict: {verdict.word}. {verdict.reason}", f"Next: {verdict.next_step}"]
+    outputs.show(report, describe_fit(report), as_json=as_json, closing=closing)

@@ -17,6 +17,8 @@ MAX_STEPS = 5_000_000
 # Temperature and SOC move slowly, and are often logged less often than the rest.
 _LONGEST_HOLE_S = 120.0
 
+_Table = dict[str, np.ndarray]
+
 
 def resample(log: Samples, step_s: float | None) -> tuple[Dataset, list[str]]:
     """The dataset, and warnings about what resampling lost."""
@@ -49,7 +51,7 @@ def resample(log: Samples, step_s: float | None) -> tuple[Dataset, list[str]]:
         )
     dataset = Dataset(runs, step_s, log.capacity_ah)
 
-    warnings, total = [], sum(map(len, tables))
+    warnings, total = [], sum(len(table["c_rate"]) for table in tables)
     if lost := total - dataset.samples:
         warnings.append(f"{lost:,} steps lack a temperature or an SOC, and were left out.")
     if (interval_s := logged_s / max(len(log.time_s) - len(log.segments), 1)) > 1.5 * step_s:
@@ -65,7 +67,7 @@ def resample(log: Samples, step_s: float | None) -> tuple[Dataset, list[str]]:
     return dataset, warnings
 
 
-def _table(log: Samples, samples: np.ndarray, time_s: np.ndarray, steps: Steps, step_s: float) -> np.ndarray:
+def _table(log: Samples, samples: np.ndarray, time_s: np.ndarray, steps: Steps, step_s: float) -> _Table:
     """The columns of a run, with NaN where a reading is missing."""
     assert log.capacity_ah is not None and log.soc is not None and log.temperature_c is not None
     gained = steps.charge_as() / (3600 * log.capacity_ah)
@@ -73,15 +75,15 @@ def _table(log: Samples, samples: np.ndarray, time_s: np.ndarray, steps: Steps, 
         soc = _slow_reading(steps.ends_s, time_s, log.soc[samples])
     else:
         soc = log.soc[samples[0]] + gained[1:]
-    columns = [
-        np.diff(gained) * 3600 / step_s,
-        steps.under_mean_current(log.voltage_v[samples]),
-        _slow_reading(steps.ends_s, time_s, log.temperature_c[samples]),
-        soc,
-    ]
+    columns = {
+        "c_rate": np.diff(gained) * 3600 / step_s,
+        "voltage_v": steps.under_mean_current(log.voltage_v[samples]),
+        "temperature_c": _slow_reading(steps.ends_s, time_s, log.temperature_c[samples]),
+        "soc": soc,
+    }
     if log.anode_potential_v is not None:
-        columns.append(steps.under_mean_current(log.anode_potential_v[samples]))
-    return np.column_stack(columns)
+        columns["anode_potential_v"] = steps.under_mean_current(log.anode_potential_v[samples])
+    return columns
 
 
 def _slow_reading(at_s: np.ndarray, time_s: np.ndarray, values: np.ndarray) -> np.ndarray:
@@ -96,7 +98,7 @@ def _slow_reading(at_s: np.ndarray, time_s: np.ndarray, values: np.ndarray) -> n
     return np.where(in_a_hole, np.nan, np.interp(at_s, time_s[known], values[known]))
 
 
-def _complete_stretches(table: np.ndarray) -> Iterator[Run]:
-    complete = np.isfinite(table).all(axis=1)
+def _complete_stretches(table: _Table) -> Iterator[Run]:
+    complete = np.isfinite(list(table.values())).all(axis=0)
     for start, stop in np.flatnonzero(np.diff(complete, prepend=False, append=False)).reshape(-1, 2):
-        yield Run(*table[start:stop].T)
+        yield Run(**{name: column[start:stop] for name, column in table.items()})

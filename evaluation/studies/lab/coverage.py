@@ -1,11 +1,14 @@
 """Whether the data has been where the task will take the cell. A learned controller knows nothing else."""
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from bfc_gym.data.dataset import Dataset
+from bfc_gym.problem.signals import TEMPERATURE, VOLTAGE
 from bfc_gym.problem.task import Task
 from bfc_gym.support.errors import InputError
-from evaluation.studies.lab.tasks import CHARGING_C_RATE
+from evaluation.studies.lab.tasks import CHARGING_C_RATE, joined
 
 NEAR_SOC = 0.05
 NEAR_VOLTAGE_V = 0.1
@@ -14,63 +17,85 @@ NEAR_TEMPERATURE_K = 3.0
 NEAR_C_RATE = 0.2
 #: With less of the task's currents or SOC range than this, the data is refused.
 LEAST_COVERED = 0.5
-FEW_CHANGES = 50
+FEW_RISES = 25
+FEW_KINDS_OF_RISE = 10
 
 
-def check_coverage(data: Dataset, task: Task) -> list[str]:
-    """Warnings about what the data lacks. Raises `InputError` if it lacks most of the task."""
-    table = np.vstack([run.table[:, :4] for run in data.runs])
-    c_rate, voltage_v, temperature_c, soc = table[table[:, 0] >= CHARGING_C_RATE].T
-    limits, warnings = task.limits, []
+@dataclass(frozen=True)
+class Finding:
+    text: str
+    remedy: str = ""
+    #: Whether it is reason to distrust the controller.
+    is_grave: bool = True
 
-    def report(covered: float, finding: str, remedy: str) -> None:
+    def __str__(self) -> str:
+        return f"{self.text} {self.remedy}".strip()
+
+
+def check_coverage(data: Dataset, task: Task) -> list[Finding]:
+    """What the data lacks, the gravest first. Raises `InputError` if it lacks most of the task."""
+    steps, limits, findings = joined(data), task.limits, []
+    charging = steps.c_rate >= CHARGING_C_RATE
+    c_rate = steps.c_rate[charging]
+
+    def report(covered: float, text: str, remedy: str) -> None:
         if covered < LEAST_COVERED:
-            raise InputError(f"{finding} {remedy}")
-        warnings.append(f"{finding} {remedy}")
+            raise InputError(f"{text} {remedy}")
+        findings.append(Finding(text, remedy))
 
+    if lag := _voltage_lag_steps(data):
+        text = (
+            f"The voltage moves one step {'after' if lag > 0 else 'before'} the current, which no cell does."
+        )
+        findings.append(Finding(text, "Give each row the current that its voltage was read under."))
+    if np.ptp(steps.temperature_c) == 0:
+        text = "The temperature never changes, so its limit cannot be promised."
+        findings.append(Finding(text, "Check the sensor, and --temperature-column."))
+    if is_plain(data):
+        findings.append(Finding("Plain cycles and pulses, as these are, show little of the cell's dynamics."))
     if spans := _far_from(np.r_[0, c_rate], 0, limits.max_c_rate, NEAR_C_RATE * limits.max_c_rate):
         report(
             c_rate.max() / limits.max_c_rate,
             f"There is no charging at {_listed(spans, 'C')}, and the task allows {limits.max_c_rate:g}C.",
             "Log such currents, or lower --max-c-rate.",
         )
-    if spans := _far_from(soc, task.initial_soc, task.target_soc, NEAR_SOC):
+    if spans := _far_from(steps.soc[charging], task.initial_soc, task.target_soc, NEAR_SOC):
         report(
             1 - sum(high - low for low, high in spans) / (task.target_soc - task.initial_soc),
             f"The cell never charges near SOC {_listed(spans, '')}, and the task goes from "
             f"{task.initial_soc:g} to {task.target_soc:g}.",
             "Log a charge there, or change --start-soc and --target-soc.",
         )
-    for name, highest, limit, near, unit in (
-        ("voltage", voltage_v.max(), limits.max_voltage_v, NEAR_VOLTAGE_V, "V"),
-        ("temperature", temperature_c.max(), limits.max_temperature_c, NEAR_TEMPERATURE_K, "°C"),
+    for signal, limit, near in (
+        (VOLTAGE, limits.max_voltage_v, NEAR_VOLTAGE_V),
+        (TEMPERATURE, limits.max_temperature_c, NEAR_TEMPERATURE_K),
     ):
-        if highest < limit - near:
-            warnings.append(
-                f"While charging, the {name} reaches only {highest:.3g} {unit}, so the controller has to "
-                f"extrapolate to its limit of {limit:g} {unit}."
+        if (highest := getattr(steps, signal.name)[charging].max()) < limit - near:
+            text = (
+                f"While charging, the {signal.words.lower()} reaches only {highest:.3g} {signal.unit}, so "
+                f"the controller has to extrapolate to its limit of {limit:g} {signal.unit}."
             )
-    if np.ptp(table[:, 2]) == 0:
-        warnings.append("The temperature never changes, so its limit cannot be promised. Check the sensor.")
-    changes = sum(int((np.abs(np.diff(run.c_rate)) > 0.02 * c_rate.max()).sum()) for run in data.runs)
-    if changes < FEW_CHANGES:
-        warnings.append(
-            f"The current changes on only {changes} steps, which shows little of the cell's dynamics. "
-            "`bfc data --scenario lgm50 --export-profile FILE` writes a richer profile to play."
-        )
-    if lag := _voltage_lag_steps(data):
-        warnings.append(
-            f"The voltage moves one step {'after' if lag > 0 else 'before'} the current, which no cell does. "
-            "Do not trust the controller until each row's current is the one that its voltage was read under."
-        )
-    return warnings
+            # A limit that the cell stays clear of at the task's currents and SOC may simply never bind.
+            findings.append(Finding(text, is_grave=False))
+    return findings
+
+
+def is_plain(data: Dataset) -> bool:
+    """Whether the charging current seldom rises, or always in the same few ways. Any taper makes it fall."""
+    steps = joined(data)
+    moves = np.vstack([np.c_[run.c_rate[:-1], run.c_rate[1:]] for run in data.runs]).clip(min=0)
+    moves /= 0.02 * max(steps.c_rate.max(), CHARGING_C_RATE)
+    rises = moves[moves[:, 1] > moves[:, 0] + 1]
+    seldom = len(rises) < max(FEW_RISES, 0.025 * (steps.c_rate >= CHARGING_C_RATE).sum())
+    return bool(seldom or len(np.unique(rises.round(), axis=0)) < FEW_KINDS_OF_RISE)
 
 
 def _voltage_lag_steps(data: Dataset) -> int:
     """-1, 0 or 1: which change of current has by far the largest ohmic share in a change of voltage."""
-    changes = [np.diff(run.table[:, :2], axis=0) for run in data.runs]
-    rows = np.vstack([np.c_[each[2:, 0], each[1:-1, 0], each[:-2, 0], each[1:-1, 1]] for each in changes])
-    before, at_once, after = np.linalg.lstsq(rows[:, :3], rows[:, 3])[0]
+    changes = [(np.diff(run.c_rate), np.diff(run.voltage_v)) for run in data.runs]
+    causes = np.vstack([np.c_[current[2:], current[1:-1], current[:-2]] for current, _ in changes])
+    effects = np.concatenate([voltage[1:-1] for _, voltage in changes])
+    before, at_once, after = np.linalg.lstsq(causes, effects)[0]
     return 0 if max(before, after) <= 2 * abs(at_once) else 1 if after > before else -1
 
 

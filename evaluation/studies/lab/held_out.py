@@ -5,12 +5,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from bfc_gym.data.dataset import Dataset, Run
+from bfc_gym.problem.signals import SOC, TEMPERATURE, VOLTAGE, Signal
 from bfc_gym.problem.task import Task
 from bfc_gym.support.errors import InputError
-from controllers.base import PredictiveController
+from controllers.base import Prediction, PredictiveController
 from evaluation.studies.lab.tasks import CHARGING_C_RATE
 
-OUTPUTS = ("voltage_v", "temperature_c", "soc")
+#: The outputs that are forecast, with the unit, its scale and the decimals in which an error is shown.
+OUTPUTS = {VOLTAGE: ("mV", 1e3, 1), TEMPERATURE: ("K", 1.0, 3), SOC: ("%", 100.0, 3)}
 STEPS_AHEAD = 10
 HELD_OUT_ONE_IN = 5
 MOST_FORECASTS = 400
@@ -35,15 +37,20 @@ class HeldOut:
         error, naive = self.predicted - self.measured, self.unchanged - self.measured
         return {
             f"{ahead}-step": {
-                name: {
+                signal.name: {
                     "rms": float(np.sqrt(np.mean(error[:, ahead - 1, i] ** 2))),
                     "max": float(np.abs(error[:, ahead - 1, i]).max()),
                     "no_change_rms": float(np.sqrt(np.mean(naive[:, ahead - 1, i] ** 2))),
                 }
-                for i, name in enumerate(OUTPUTS)
+                for i, signal in enumerate(OUTPUTS)
             }
             for ahead in (1, error.shape[1])
         }
+
+
+def in_error_units(signal: Signal, error: float) -> str:
+    unit, scale, decimals = OUTPUTS[signal]
+    return f"{scale * error:,.{decimals}f} {unit}"
 
 
 def split(data: Dataset) -> tuple[Dataset, list[tuple[Run, range]]]:
@@ -76,9 +83,13 @@ def forecast_held_out(controller: PredictiveController, task: Task, data: Datase
     for i, k in starts:
         run = stretches[i][0]
         forecast = controller.forecast(run[max(k - _LONGEST_PAST, 0) : k], run.c_rate[k : k + ahead])
-        predicted.append(np.column_stack([getattr(forecast, name)[:ahead] for name in OUTPUTS]))
-        measured.append(run.table[k : k + ahead, 1:4])
-        unchanged.append(run.table[k - 1 : k, 1:4])
+        predicted.append(_outputs_of(forecast)[:ahead])
+        measured.append(_outputs_of(run[k : k + ahead]))
+        unchanged.append(_outputs_of(run[k - 1 : k]))
     stretch, step = np.array(starts).T
     held = data.samples - kept.samples
     return HeldOut(np.array(measured), np.array(predicted), np.array(unchanged), stretch, step, held)
+
+
+def _outputs_of(steps: Run | Prediction) -> np.ndarray:
+    return np.column_stack([getattr(steps, signal.name) for signal in OUTPUTS])

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from bfc_gym.data.dataset import Dataset, Run
+from bfc_gym.data.dataset import COLUMNS, Dataset, Run
 from bfc_gym.data.logs.log import Log
 from bfc_gym.data.logs.notation.options import LogOptions
 from bfc_gym.data.logs.reader import load_log
@@ -60,8 +60,9 @@ def combine(
         listed = ", ".join(f"{file} {ah:g} Ah" for file, ah in zip(files, capacities, strict=True))
         raise InputError(f"The files are of different cells: {listed}. Fit one cell at a time.")
     runs = [run for dataset in datasets for run in dataset.runs]
-    width = min(run.table.shape[1] for run in runs)  # the anode potential counts only if all have it
-    return Dataset([Run(*run.table.T[:width]) for run in runs], datasets[0].step_s, capacities[0]), warnings
+    shared = [name for name in COLUMNS if all(getattr(run, name) is not None for run in runs)]
+    runs = [Run(**{name: getattr(run, name) for name in shared}) for run in runs]
+    return Dataset(runs, datasets[0].step_s, capacities[0]), warnings
 
 
 def _split_socs(text: str) -> list[str]:

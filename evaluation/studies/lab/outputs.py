@@ -48,12 +48,14 @@ def save_plot(png: bytes, chosen: Path | None, default: Path, warnings: list[str
     return str(chosen or default)
 
 
-def show(report: Mapping[str, Any], lines: Sequence[str], *, as_json: bool) -> None:
+def show(
+    report: Mapping[str, Any], lines: Sequence[str], *, as_json: bool, closing: Sequence[str] = ()
+) -> None:
     if as_json:
         print(json.dumps(report, indent=2))
         return
     written = [f"Wrote {path}" for path in report["written"].values()]
-    for line in [*lines, *(f"Warning: {warning}" for warning in report["warnings"]), *written]:
+    for line in [*lines, *(f"Warning: {warning}" for warning in report["warnings"]), *written, *closing]:
         print(" " * (len(line) - len(line.lstrip(" "))) + printable(line))
 
 

@@ -9,32 +9,33 @@ from matplotlib.figure import Figure
 
 from bfc_gym.data.dataset import Dataset
 from bfc_gym.data.logs.log import Log
-from evaluation.studies.lab.held_out import HeldOut
+from evaluation.studies.lab.held_out import OUTPUTS, HeldOut
 from evaluation.studies.lab.outputs import PLOT_MARK
+from evaluation.studies.lab.tasks import joined
 from evaluation.support.text import printable
 
-_LABELS = ("Voltage (V)", "Temperature (°C)", "SOC")
-_ERROR_SCALES = (("Error (mV)", 1e3), ("Error (K)", 1.0), ("Error (% SOC)", 100.0))
 _BUCKETS = 4000
 
 
 def plot_log(log: Log) -> bytes:
-    series = (log.current_a, log.voltage_v, log.temperature_c, log.soc)
-    labels = ("Current (A), + charges", *_LABELS)
-    panels = {label: values for label, values in zip(labels, series, strict=True) if values is not None}
+    series = {"Current (A), + charges": log.current_a} | {
+        each.label: getattr(log, each.name) for each in OUTPUTS
+    }
+    panels = {label: values for label, values in series.items() if values is not None}
     return _plot_series(log.path.name, log.time_s, panels, [segment.start for segment in log.segments[1:]])
 
 
 def plot_dataset(dataset: Dataset, title: str) -> bytes:
-    table = np.vstack([run.table for run in dataset.runs])
-    time_s = dataset.step_s * np.arange(1, len(table) + 1)
+    steps = joined(dataset)
+    panels = {"C-rate": steps.c_rate} | {each.label: getattr(steps, each.name) for each in OUTPUTS}
+    time_s = dataset.step_s * np.arange(1, len(steps) + 1)
     starts = np.cumsum([len(run) for run in dataset.runs[:-1]], dtype=int).tolist()
-    return _plot_series(title, time_s, dict(zip(("C-rate", *_LABELS), table.T, strict=False)), starts)
+    return _plot_series(title, time_s, panels, starts)
 
 
 def plot_held_out(result: HeldOut, title: str) -> bytes:
     figure = Figure(figsize=(12, 7.5), layout="constrained")
-    axes = figure.subplots(3, 2, sharex=True)
+    axes = figure.subplots(len(OUTPUTS), 2, sharex=True)
     advance = np.diff(result.step, prepend=result.step[0])
     breaks = np.flatnonzero(np.diff(result.stretch) | (advance[1:] > 2 * np.median(advance))) + 1
     advance[breaks] = 2 * result.measured.shape[1]
@@ -43,7 +44,7 @@ def plot_held_out(result: HeldOut, title: str) -> bytes:
     def broken(values: np.ndarray) -> np.ndarray:
         return np.insert(values, breaks, np.nan)
 
-    for i, (label, (error_label, scale)) in enumerate(zip(_LABELS, _ERROR_SCALES, strict=True)):
+    for i, (signal, (unit, scale, _)) in enumerate(OUTPUTS.items()):
         reading, error = axes[i]
         for ahead, colour in ((result.measured.shape[1], "tab:orange"), (1, "tab:blue")):
             steps = broken(first_step + ahead)
@@ -55,8 +56,8 @@ def plot_held_out(result: HeldOut, title: str) -> bytes:
             )
             reading.plot(steps, predicted, color=colour, lw=0.9, label=f"{ahead}-step forecast")
             error.plot(steps, scale * (predicted - measured), color=colour, lw=0.9)
-        reading.set_ylabel(label)
-        error.set_ylabel(error_label)
+        reading.set_ylabel(signal.label)
+        error.set_ylabel(f"Error ({unit})")
     for panel in axes[-1]:
         panel.set_xlabel("Held-out steps of charging")
     figure.legend(*axes[0, 0].get_legend_handles_labels(), loc="outside lower center", ncols=3, frameon=False)

@@ -1,12 +1,12 @@
-"""What `bfc data` says about a log and about a dataset."""
+"""What `bfc data` and `bfc fit` say about a log, a dataset and a fit."""
 
 from collections.abc import Mapping
 from typing import Any
 
-import numpy as np
-
 from bfc_gym.data.dataset import COLUMNS, Dataset
+from evaluation.studies.lab.held_out import OUTPUTS, in_error_units
 from evaluation.studies.lab.outputs import aligned
+from evaluation.studies.lab.tasks import joined
 from evaluation.support.text import count
 
 _SHOWN_RANGES = {
@@ -56,21 +56,44 @@ def describe_log(summary: Mapping[str, Any]) -> list[str]:
 
 
 def summarise_dataset(dataset: Dataset) -> dict[str, Any]:
-    table = np.vstack([run.table for run in dataset.runs])
+    steps = joined(dataset)
+    columns = {name: values for name in COLUMNS if (values := getattr(steps, name)) is not None}
     return {
         "runs": len(dataset.runs),
         "steps": dataset.samples,
         "step_s": dataset.step_s,
         "capacity_ah": dataset.capacity_ah,
-        "ranges": dict(zip(COLUMNS, np.c_[table.min(axis=0), table.max(axis=0)].tolist(), strict=False)),
+        "ranges": {name: [float(values.min()), float(values.max())] for name, values in columns.items()},
     }
 
 
 def describe_dataset(summary: Mapping[str, Any]) -> list[str]:
     ranges = summary["ranges"]
-    readings = [form.format(*ranges[key]) for key, form in list(_SHOWN_RANGES.values())[1:]]
+    readings = [form.format(*ranges[key]) for key, form in _SHOWN_RANGES.values() if key in ranges]
     return [
         f"Dataset: {count(summary['steps'], 'step')} of {summary['step_s']:g} s in "
         f"{count(summary['runs'], 'run')}, with 1C = {summary['capacity_ah']:.5g} A.",
         "  {:z.2f}C to {:z.2f}C, {}, {}, SOC {}".format(*ranges["c_rate"], *readings),
     ]
+
+
+def describe_fit(report: Mapping[str, Any]) -> list[str]:
+    values = {**report["task"], **report["task"]["limits"]}
+    rows = [
+        [f"--{name}".replace("_", "-").replace("initial", "start"), f"{values[name]:g}", f"from the {source}"]
+        for name, source in report["task_sources"].items()
+    ]
+    lines = [*describe_dataset(report["dataset"]), f"Task for {report['controller']}:", *aligned(rows)]
+    if held_out := report["held_out"]:
+        rows = [["", "ahead", "RMS", "largest", "RMS if no change", "noise", "margin"]]
+        for signal in OUTPUTS:
+            sizes = held_out["yardsticks"].get(signal.name)
+            against = [in_error_units(signal, sizes[key]) if sizes else "" for key in ("noise", "margin")]
+            for ahead, errors in held_out["errors"].items():
+                found = (in_error_units(signal, error) for error in errors[signal.name].values())
+                rows.append([signal.words, ahead, *found, *against])
+        lines += [
+            f"Prediction errors while charging, in {held_out['steps']:,} held-out steps:",
+            *aligned(rows),
+        ]
+    return lines

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from bfc_gym.data.dataset import Dataset
+from bfc_gym.data.dataset import Dataset, Run
 from bfc_gym.problem.limits import SOC_TOLERANCE, Limits
 from bfc_gym.problem.scenario import Scenario
 from bfc_gym.problem.task import Task
@@ -18,14 +18,18 @@ _USUAL = {"max_voltage_v": 4.2, "max_temperature_c": 45.0, "target_soc": 0.8}
 CHARGING_C_RATE = 0.02
 
 
+def joined(data: Dataset) -> Run:
+    """All the steps, one run after another."""
+    return Run(*np.vstack([run.table for run in data.runs]).T)
+
+
 def choose_task(
     data: Dataset, scenario: Scenario | None, flags: Mapping[str, float | None]
 ) -> tuple[Task, dict[str, str]]:
     """The task, and where each value of `flags` came from. Their keys are a task's and its limits'."""
     if max(run.c_rate.max() for run in data.runs) < CHARGING_C_RATE:
         raise InputError(
-            "The cell never charges in this data. Log a charge, as `bfc data --export-profile` writes. "
-            "If it does charge, check --positive and --capacity-ah."
+            "The cell never charges in this data. If it does charge, check --positive and --capacity-ah."
         )
     given = {name: value for name, value in flags.items() if value is not None}
     seen = _within_the_data(data)
@@ -52,7 +56,8 @@ def choose_task(
 
 
 def _within_the_data(data: Dataset) -> dict[str, float]:
-    c_rate, voltage_v, temperature_c, soc = np.vstack([run.table[:, :4] for run in data.runs]).T
+    steps = joined(data)
+    c_rate, voltage_v, temperature_c, soc = steps.c_rate, steps.voltage_v, steps.temperature_c, steps.soc
     charging = c_rate >= CHARGING_C_RATE
     rises = np.concatenate([np.diff(np.maximum(run.c_rate, 0), prepend=0) for run in data.runs])
     lowest_soc, highest_soc = np.clip([soc[charging].min(), soc[charging].max()], 0, 1)

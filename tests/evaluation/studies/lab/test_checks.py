@@ -1,14 +1,11 @@
 """The task, coverage and held-out errors that `bfc fit` reports."""
 
-from types import SimpleNamespace
-
 import numpy as np
 import pytest
 
 from bfc_gym import Dataset, InputError, Limits, Run, Task, load_scenario
 from controllers import Prediction, PredictiveController
 from evaluation.studies.lab.coverage import check_coverage
-from evaluation.studies.lab.fitting import try_on_held_out
 from evaluation.studies.lab.held_out import forecast_held_out, split
 from evaluation.studies.lab.tasks import choose_task
 
@@ -31,7 +28,7 @@ def test_data_that_covers_the_task(dataset):
 )
 def test_a_part_that_is_missing_is_named(dataset, changes, finding):
     (warning,) = check_coverage(dataset, TASK.replace(**changes))
-    assert finding in warning
+    assert finding in warning.text
 
 
 def test_data_that_misses_most_of_the_task_is_refused(dataset):
@@ -98,18 +95,8 @@ def test_errors_of_a_predictor_whose_faults_are_known(dataset):
     assert errors["10-step"]["voltage_v"]["rms"] == errors["10-step"]["voltage_v"]["no_change_rms"] > 0.01
 
 
-def test_forecasts_that_lose_to_no_change_are_named(dataset):
-    data, warnings = (
-        Dataset([Run(r.c_rate, r.voltage_v, 25 + 0 * r.soc, r.soc) for r in dataset.runs], 10, 2),
-        [],
-    )
-    try_on_held_out(SimpleNamespace(build=lambda bare: Counter()), TASK, data, warnings)
-    (warning,) = warnings
-    assert "Do not trust" in warning and ": 1-step temperature, 10-step temperature." in warning
-
-
 @pytest.mark.parametrize(("shift", "word"), [(1, "before"), (-1, "after")])
 def test_a_current_that_is_logged_out_of_step_is_noticed(dataset, shift, word):
     runs = [Run(np.roll(run.c_rate, shift), *run.table.T[1:])[1:-1] for run in dataset.runs]
     (warning,) = check_coverage(Dataset(runs, 10, 2), TASK)
-    assert f"one step {word} the current" in warning
+    assert f"one step {word} the current" in warning.text

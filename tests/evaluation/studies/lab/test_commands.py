@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 from matplotlib.image import imread
 
-from bfc_gym import Dataset
+from bfc_gym import Dataset, Run
 from controllers import Fitted
 from evaluation.cli.app import main
 
@@ -105,6 +105,66 @@ def test_each_file_gets_its_own_initial_soc(bfc, write_log, excited_cell):
     assert [run.soc[0] for run in Fitted("cell").data.runs] == [0.1, 0.4]
 
 
+def with_noise(dataset, voltage_v=0.0, temperature_k=0.0, heating=1.0):
+    rng = np.random.default_rng(0)
+    runs = [
+        Run(
+            run.c_rate,
+            rng.normal(run.voltage_v, voltage_v),
+            rng.normal(25 + heating * (run.temperature_c - 25), temperature_k),
+            run.soc,
+        )
+        for run in dataset.runs
+    ]
+    return Dataset(runs, dataset.step_s, dataset.capacity_ah)
+
+
+def verdict_on(bfc, data, controller="arx-mpc"):
+    data.save("data.npz")
+    return json.loads(bfc(f"fit data.npz --controller {controller} --out cell --overwrite --no-plot --json"))
+
+
+@pytest.mark.parametrize("controller", ["arx-mpc", "arx-mpc-paper", "deepc"])
+def test_an_error_that_is_only_noise_is_good(bfc, dataset, controller):
+    report = verdict_on(bfc, with_noise(dataset, 0.002, 0.2, heating=0), controller)
+    assert report["verdict"] == "good"
+    assert report["held_out"]["yardsticks"]["temperature_c"]["noise"] == pytest.approx(0.2, rel=0.2)
+    assert report["held_out"]["errors"]["1-step"]["temperature_c"]["rms"] > 0.19
+
+
+def test_an_error_that_the_margin_cannot_take_is_doubtful(bfc, dataset):
+    runs = list(dataset.runs)
+    run = runs[2]  # the one that is held out, of a cell with more resistance
+    runs[2] = Run(run.c_rate, run.voltage_v + 0.03 * run.c_rate, run.temperature_c, run.soc)
+    report = verdict_on(bfc, Dataset(runs, 10, 2), "arx-mpc,voltage_margin_v=0.002")
+    assert report["verdict"] == "doubtful" and report["reason"] in report["warnings"]
+    assert "forecasts of the voltage" in report["reason"] and "margin of 2.0 mV" in report["reason"]
+    assert verdict_on(bfc, Dataset(runs, 10, 2), "arx-mpc,voltage_margin_v=0.03")["verdict"] == "good"
+
+
+def test_noise_does_not_excuse_a_margin_that_stalls_the_charge(bfc, dataset):
+    report = verdict_on(bfc, with_noise(dataset, voltage_v=0.05))
+    assert report["verdict"] == "doubtful" and "can stall a charge" in report["reason"]
+
+
+@pytest.mark.parametrize(("controller", "steps"), [("cccv", 250), ("arx-mpc", 110)])
+def test_what_cannot_be_checked_is_not_to_be_trusted(bfc, dataset, controller, steps):
+    Dataset([dataset.runs[0][:steps]], 10, 2).save("data.npz")
+    *_, verdict, next_step = bfc(f"fit data.npz --controller {controller} --out cell").splitlines()
+    assert verdict.startswith("Verdict: unchecked. Do not trust") and next_step.startswith("Next: ")
+
+
+@pytest.mark.parametrize(("c_rate", "code"), [(1, 0), (3, 2)])
+def test_plain_cycles_are_sent_to_calibration_with_their_flags(bfc, write_log, excited_cell, c_rate, code):
+    cell, time_s = excited_cell(), np.arange(0, 12001.0, 10)
+    cell.c_rate = np.tile(np.repeat([0, 1, 0, -1], [20, 180, 20, 180]), 3)
+    write_log(time_s, *cell.at(time_s)[:3], name="my log.csv")
+    flags = "'my log.csv' --capacity-ah 2.0 --initial-soc 0.1"
+    text = bfc(f"fit {flags} --max-c-rate {c_rate} --out cell --no-plot", code)
+    assert f"`bfc calibrate {flags} --scenario lgm50 --out cell.toml`" in text.splitlines()[-1]
+    assert code or "Do not trust" in text
+
+
 @pytest.mark.parametrize(
     ("line", "cause"),
     [
@@ -122,6 +182,7 @@ def test_each_file_gets_its_own_initial_soc(bfc, write_log, excited_cell):
             "never charges near SOC",
         ),
         ("fit log.csv --out cell --controller depc", "Did you mean 'deepc'"),
+        ("fit --out cell", "Give the FILES"),
         ("fit log.csv log.csv --out cell", "named twice"),
     ],
 )

@@ -1,0 +1,94 @@
+"""The ways on from `bfc fit`, as commands for the user's own files."""
+
+import shlex
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+_USUAL_SCENARIO = "lgm50"
+_BEST_PREDICTOR = "adaptive-deepc"
+
+
+@dataclass(frozen=True)
+class Routes:
+    """The arguments of `bfc fit`. With no `files`, the data is the scenario's own."""
+
+    files: Sequence[Path]
+    log_flags: Mapping[str, Any]
+    scenario: str | None
+    controller: str
+    out: Path
+
+    @property
+    def calibrate(self) -> str:
+        if not self.files:
+            return self.more_data
+        scenario = self.scenario or _USUAL_SCENARIO
+        first = _command(
+            "calibrate", *self.files, *self._flags(), "--scenario", scenario, "--out", "cell.toml"
+        )
+        then = _command(
+            "fit", "--scenario", "cell.toml", "--controller", self.controller, "--out", "on-model.npz"
+        )
+        return f"Fit a model to these logs with {first}, and then the controller to that model with {then}."
+
+    @property
+    def more_data(self) -> str:
+        if not self.files:
+            return f"Score it on that cell with {self._bench()}, or choose another --controller."
+        return f"Play the currents from {self._profile()} on the cell, and fit to that log."
+
+    @property
+    def better_forecasts(self) -> str:
+        if self.controller.startswith(_BEST_PREDICTOR):
+            return self.more_data
+        return f"Fit again with --controller {_BEST_PREDICTOR}, whose predictor follows the operating point."
+
+    @property
+    def score(self) -> str:
+        return (
+            f"Score it on a simulated cell like yours with {self._bench()}."
+            if self.scenario
+            else self.calibrate
+        )
+
+    @property
+    def use(self) -> str:
+        if not self.files:
+            return f"Score it on that cell with {self._bench()}."
+        return "Try it on the cell, with the datasheet's limits set in the cycler itself."
+
+    @property
+    def caveat(self) -> str:
+        if self.files:
+            return ""
+        return f" That holds for the simulated cell. A real one is tested by playing {self._profile()} on it."
+
+    def _bench(self) -> str:
+        return _command(
+            "bench",
+            "--scenario",
+            self.scenario,
+            "--controller",
+            f"fitted,path={self.out}" if self.out.suffix != ".npz" else self.out,
+        )
+
+    def _profile(self) -> str:
+        return _command(
+            "data", "--scenario", self.scenario or _USUAL_SCENARIO, "--export-profile", "profile.csv"
+        )
+
+    def _flags(self) -> list[str]:
+        words = []
+        for name, value in self.log_flags.items():
+            if name == "day_first":
+                words.append("--day-first" if value else "--month-first")
+                continue
+            for each in value if isinstance(value, list | tuple) else [value]:
+                words += [f"--{name.replace('_', '-')}", str(each)]
+        return words
+
+
+def _command(*words: object) -> str:
+    return f"`bfc {shlex.join(map(str, words))}`"
