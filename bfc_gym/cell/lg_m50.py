@@ -12,23 +12,21 @@ from bfc_gym.cell.tuning import tuned
 VOLUMES = 10
 
 #: The defaults of `[cell]` and of `[cell.tuning]`.
-FITTED = {"contact_resistance_ohm": 0.001258, "heat_capacity_j_k": 73.4, "heat_transfer_w_m2k": 32.26}
+FITTED = {"contact_resistance_ohm": 0.008998, "heat_capacity_j_k": 72.0, "heat_transfer_w_m2k": 28.72}
 TUNING = {
-    "anode_capacity": 0.9772,
-    "cathode_capacity": 0.88,
-    "lithium": 1.02,
-    "anode_kinetics": 0.7171,
-    "cathode_kinetics": 1.166,
-    "anode_diffusivity": 0.2884,
-    "cathode_diffusivity": 2.552,
-    "electrolyte_diffusivity": 0.8701,
-    "thermodynamic_factor": 1.881,
-    "entropic_mv_k": 0.08259,
-    "anode_kinetics_kj_mol": -8.403,
-    "cathode_kinetics_kj_mol": -1.368,
-    "anode_diffusivity_kj_mol": 0.288,
-    "cathode_diffusivity_kj_mol": -14.93,
-    "electrolyte_diffusivity_kj_mol": -9.13,
+    "anode_capacity": 1.014,
+    "cathode_capacity": 0.8953,
+    "anode_kinetics": 0.8317,
+    "anode_diffusivity": 0.27,
+    "cathode_diffusivity": 4.038,
+    "electrolyte_conductivity": 0.6877,
+    "electrolyte_diffusivity": 0.8722,
+    "thermodynamic_factor": 1.115,
+    "entropic_mv_k": 0.1338,
+    "anode_kinetics_kj_mol": -8.73,
+    "anode_diffusivity_kj_mol": 6.925,
+    "cathode_diffusivity_kj_mol": -17.95,
+    "electrolyte_diffusivity_kj_mol": -13.12,
 }
 
 _BORROWED = {

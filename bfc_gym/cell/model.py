@@ -11,7 +11,7 @@ from bfc_gym.cell.materials import find_equilibrium, has_stated_window, material
 from bfc_gym.cell.parameters import completed, missing_from, source_parameters, tuning_of, with_overrides
 from bfc_gym.cell.quiet import pybamm, silenced
 from bfc_gym.cell.tuning import CONTACT_RESISTANCE, HEAT_TRANSFER, numbers_in, scale, tuned
-from bfc_gym.problem.cell_spec import Cell, OpenCell
+from bfc_gym.problem.cell_spec import UNTUNED, Cell, OpenCell
 from bfc_gym.problem.signals import ZERO_CELSIUS_K, Input, Output
 from bfc_gym.support.errors import InputError
 
@@ -48,6 +48,11 @@ def build_model(cell: Cell) -> CellModel:
 
 def parameterised_model(cell: Cell) -> tuple[pybamm.BaseModel, dict[str, Any]]:
     """The model before discretisation, and the fresh cell's parameters."""
+    model, values = _untuned_model(cell)
+    return model, tuned(values, tuning_of(cell))
+
+
+def _untuned_model(cell: Cell) -> tuple[pybamm.BaseModel, dict[str, Any]]:
     values = source_parameters(cell)
     options = {**_OPTIONS, "particle phases": phases_option(materials_of(values))}
     if cell.source == "paper":
@@ -63,28 +68,25 @@ def parameterised_model(cell: Cell) -> tuple[pybamm.BaseModel, dict[str, Any]]:
     for name, _ in cell.parameters:
         if has_stated_window(values) and "initial concentration" in name.lower() and "electrode" in name:
             raise InputError(f"[cell.parameters] cannot set {name!r} for this cell. Set initial_soc instead.")
-    # An open cell's free tuning comes in later, as inputs, and must not count twice.
-    free = cell.free if isinstance(cell, OpenCell) else ()
-    fixed = {name: number for name, number in tuning_of(cell).items() if name not in free}
-    return model, tuned(completed(values, cell, needed), fixed)
+    return model, completed(values, cell, needed)
 
 
 def physical_numbers(cell: Cell) -> dict[str, float]:
     """All that a calibration can fit, as the cell has it."""
     with silenced():
-        return tuning_of(cell) | numbers_in(_parameters(cell))
+        return UNTUNED | tuning_of(cell) | numbers_in(parameterised_model(cell)[1])
 
 
 @functools.lru_cache(maxsize=64)
 def balanced_equilibrium(cell: OpenCell, balance: tuple[tuple[str, float], ...]) -> Equilibrium:
     """The equilibrium of an open cell whose inputs shift one electrode against the other."""
     with silenced():
-        return find_equilibrium(tuned(_parameters(cell), dict(balance)))[0]
+        return find_equilibrium(tuned(_untuned_parameters(cell), tuning_of(cell) | dict(balance)))[0]
 
 
 @functools.lru_cache(maxsize=4)
-def _parameters(cell: Cell) -> dict[str, Any]:
-    return parameterised_model(cell)[1]
+def _untuned_parameters(cell: Cell) -> dict[str, Any]:
+    return _untuned_model(cell)[1]
 
 
 def mesh_points(model: pybamm.BaseModel, cell: Cell) -> dict[str, int]:
@@ -104,7 +106,8 @@ def _physics(cell: Cell, options: dict[str, Any]) -> pybamm.BaseModel:
 
 
 def _build(cell: Cell) -> CellModel:
-    model, values = parameterised_model(cell)
+    model, untuned = _untuned_model(cell)
+    values = tuned(untuned, tuning_of(cell))
     equilibrium, empty_ah = find_equilibrium(values)
     input_names = [each.name for each in Input] + [
         f"STOICHIOMETRY_{i}" for i in range(len(materials_of(values)))
@@ -112,7 +115,7 @@ def _build(cell: Cell) -> CellModel:
     inputs = [pybamm.InputParameter(name) for name in input_names]
     if isinstance(cell, OpenCell):
         input_names += cell.free
-        values = tuned(values, {name: pybamm.InputParameter(name) for name in cell.free})
+        values = tuned(untuned, tuning_of(cell) | {name: pybamm.InputParameter(name) for name in cell.free})
     parameters = pybamm.ParameterValues(_with_inputs(values, inputs, equilibrium.capacity_ah))
 
     energy = pybamm.Variable(_ENERGY, scale=4 * equilibrium.capacity_ah)

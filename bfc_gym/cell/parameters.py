@@ -68,7 +68,7 @@ def with_overrides(values: dict[str, Any], cell: Cell, known: Collection[str]) -
 
 
 def tuning_of(cell: Cell) -> dict[str, float]:
-    """What `tuned` applies to the complete parameters. Numbers with a unit come last, and so stand."""
+    """What `tuned` applies to the complete parameters."""
     given = cell.tuning.model_dump() | cell.model_dump(include=_WITH_UNITS)
     own = lg_m50.TUNING if cell.source == "lg-m50" else {}
     return own | {name: number for name, number in given.items() if number is not None}

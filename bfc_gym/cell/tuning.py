@@ -33,7 +33,8 @@ _StoredFunction = pybamm.expression_tree.operations.serialise.ExpressionFunction
 def tuned(values: dict[str, Any], numbers: Mapping[str, Any]) -> dict[str, Any]:
     """`values` under `numbers`, which are named as in `[cell]` and `[cell.tuning]`, and may be symbols."""
     values = dict(values)
-    for name, number in numbers.items():
+    # The size comes first, so that a number with a unit holds for the cell at its new size.
+    for name, number in sorted(numbers.items(), key=lambda item: item[0] != "size"):
         if name in BALANCE and has_stated_window(values):
             raise InputError(
                 f"This cell states the stoichiometries of empty and full, so {name} cannot be tuned. "

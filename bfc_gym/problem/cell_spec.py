@@ -70,6 +70,7 @@ class Tuning(Settings):
     electrolyte_diffusivity_kj_mol: KilojoulesPerMole | None = None
 
 
+UNTUNED = {name: 0.0 if name.endswith(("_kj_mol", "_mv_k")) else 1.0 for name in Tuning.model_fields}
 #: The tuning that shifts one electrode against the other, and so changes the voltage at rest.
 BALANCE = ("anode_capacity", "cathode_capacity", "lithium")
 
