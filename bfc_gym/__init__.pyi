@@ -1,6 +1,8 @@
 from .data.dataset import Dataset, Run
 from .data.excitation import collect_data
+from .data.lab import Lab
 from .data.logs import read_log
+from .problem.actions import Action
 from .problem.limits import Limits
 from .problem.scenario import Scenario
 from .problem.scenario_files import SUITES, load_scenario
@@ -9,8 +11,10 @@ from .support.errors import InputError
 
 __all__ = [
     "SUITES",
+    "Action",
     "Dataset",
     "InputError",
+    "Lab",
     "Limits",
     "Measurement",
     "Run",

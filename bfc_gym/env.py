@@ -8,6 +8,7 @@ import numpy as np
 
 from bfc_gym.batch import CHARGED, RUNNING, EpisodeBatch
 from bfc_gym.plant.plant import Plant
+from bfc_gym.problem.actions import action_array
 from bfc_gym.problem.limits import FLAGS
 from bfc_gym.problem.scenario import Scenario
 from bfc_gym.problem.scenario_files import load_scenario
@@ -29,6 +30,7 @@ class BatteryChargeEnv(gymnasium.Env[np.ndarray, np.ndarray]):
     | Terminated | `charged` at the target; `tripped` at the hard cut-off; `solver_failure` |
     | Truncated | `timeout` at `max_time_s` |
 
+    Where there is a heater or cooler, a second number runs from full cooling to full heating.
     Limits are flagged in `info["violations"]`, not enforced. `info` always holds the true values.
 
     Args:
@@ -72,9 +74,11 @@ class BatteryChargeEnv(gymnasium.Env[np.ndarray, np.ndarray]):
         """The true cell, for the oracle. Not part of the public interface."""
         return self._batch.plant
 
-    def to_action(self, c_rate: float) -> np.ndarray:
-        """The action that asks for `c_rate`."""
-        return self.task.limits.to_action(c_rate)
+    def to_action(self, c_rate: float, thermal_w: float | None = None) -> np.ndarray:
+        """The action that asks for these. Without `thermal_w`, the thermostat works any heater or cooler."""
+        if thermal_w is None:
+            thermal_w = self._batch.thermostat_w().item() if self.task.thermal.exists else 0.0
+        return self.task.to_action(c_rate, thermal_w)
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
@@ -90,7 +94,7 @@ class BatteryChargeEnv(gymnasium.Env[np.ndarray, np.ndarray]):
         if not self._running:
             raise gymnasium.error.ResetNeeded("No episode is running. Call `reset` before `step`.")
         batch = self._batch
-        reward = batch.step(batch.c_rates_from(action, (1,))).item()
+        reward = batch.step(action_array(action, self.action_space.shape or ())[None]).item()
         info, outcome = self._info(), batch.outcome.item()
         terminated = truncated = False
         if outcome != RUNNING:

@@ -9,15 +9,14 @@ from gymnasium.utils import seeding
 from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 
-from bfc_gym.batch import CHARGED, RUNNING, EpisodeBatch
+from bfc_gym.batch import CHARGED, MAX_CELLS_IN_BATCH, RUNNING, EpisodeBatch
+from bfc_gym.problem.actions import action_array
 from bfc_gym.problem.limits import FLAGS
 from bfc_gym.problem.scenario import Scenario
 from bfc_gym.problem.scenario_files import load_scenario
 from bfc_gym.problem.scoring import OUTCOMES
 from bfc_gym.support.errors import InputError, match_name
 from bfc_gym.support.files import StrPath
-
-MAX_ENVS = 65_536
 
 
 class BatteryChargeVectorEnv(VectorEnv):
@@ -38,8 +37,10 @@ class BatteryChargeVectorEnv(VectorEnv):
         max_episode_steps: int | None = None,
         **changes: Any,
     ) -> None:
-        if not (isinstance(num_envs, int | np.integer) and 1 <= num_envs <= MAX_ENVS):
-            raise InputError(f"num_envs must be a whole number from 1 to {MAX_ENVS:,}, not {num_envs!r}.")
+        if not (isinstance(num_envs, int | np.integer) and 1 <= num_envs <= MAX_CELLS_IN_BATCH):
+            raise InputError(
+                f"num_envs must be a whole number from 1 to {MAX_CELLS_IN_BATCH:,}, not {num_envs!r}."
+            )
         self.num_envs = int(num_envs)
         self.scenario = load_scenario(scenario).replace(**changes)
         if max_episode_steps is not None and max_episode_steps != -1:  # Gymnasium's ways to add no limit
@@ -62,9 +63,16 @@ class BatteryChargeVectorEnv(VectorEnv):
             self.render_mode = match_name("render_mode", render_mode, self.metadata["render_modes"])
             self._renderers = [Renderer(self.task) for _ in range(self.num_envs)]
 
-    def to_action(self, c_rate: float | np.ndarray) -> np.ndarray:
-        """The actions that ask for one C-rate in every lane, or for one each."""
-        return self.task.limits.to_action(np.broadcast_to(c_rate, self.num_envs))
+    @property
+    def running_lanes(self) -> int:
+        return int(np.count_nonzero(self._batch.outcome == RUNNING))
+
+    def to_action(
+        self, c_rate: float | np.ndarray, thermal_w: float | np.ndarray | None = None
+    ) -> np.ndarray:
+        """The actions that ask for one C-rate in every lane, or for one each; and likewise for the power."""
+        thermal_w = self._batch.thermostat_w() if thermal_w is None else thermal_w
+        return self.task.to_action(np.broadcast_to(c_rate, self.num_envs), thermal_w)
 
     def reset(
         self, *, seed: int | Sequence[int | None] | None = None, options: dict[str, Any] | None = None
@@ -74,7 +82,7 @@ class BatteryChargeVectorEnv(VectorEnv):
         if mask.shape != (self.num_envs,) or mask.dtype != bool:
             raise InputError(f"reset_mask must be a boolean array of shape ({self.num_envs},).")
         initial_soc = self._batch.initial_soc_from(options)
-        seeds = self._seeds_from(seed)
+        seeds = self.seeds_from(seed)
         super().reset(seed=seeds[0])
         for lane in np.flatnonzero(mask).tolist():
             if seeds[lane] is not None or lane not in self._rngs:
@@ -91,7 +99,7 @@ class BatteryChargeVectorEnv(VectorEnv):
             raise gymnasium.error.ResetNeeded(
                 "Some lanes have no running episode. Call `reset` before `step`."
             )
-        rewards = batch.step(batch.c_rates_from(actions, (self.num_envs, 1)))
+        rewards = batch.step(action_array(actions, (self.num_envs, self.task.inputs)))
         self._restart(waiting)
         terminated, truncated = batch.ends()
         ended, final = terminated | truncated, {}
@@ -107,7 +115,7 @@ class BatteryChargeVectorEnv(VectorEnv):
     def render(self) -> Any:
         return tuple(renderer.frame() for renderer in self._renderers) or None
 
-    def _seeds_from(self, seed: int | Sequence[int | None] | None) -> list[int | None]:
+    def seeds_from(self, seed: int | Sequence[int | None] | None) -> list[int | None]:
         if seed is None:
             return [None] * self.num_envs
         if isinstance(seed, int | np.integer):

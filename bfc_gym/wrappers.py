@@ -10,9 +10,10 @@ from gymnasium.utils import RecordConstructorArgs
 from gymnasium.vector import VectorEnv, VectorWrapper
 from gymnasium.vector.utils import batch_space
 
+from bfc_gym.problem.actions import action_array
 from bfc_gym.problem.limits import Limits
 from bfc_gym.problem.signals import ANODE, OBSERVED, SOC
-from bfc_gym.problem.task import action_array
+from bfc_gym.problem.task import Task
 from bfc_gym.support.errors import InputError
 
 __all__ = ["DeltaAction", "ScaledObservation", "VectorDeltaAction", "VectorScaledObservation"]
@@ -50,7 +51,7 @@ class ScaledObservation(gymnasium.ObservationWrapper, RecordConstructorArgs):
 
     def __init__(self, env: gymnasium.Env) -> None:
         RecordConstructorArgs.__init__(self)
-        self._limits = _limits_of(env, self)
+        self._limits = _task_of(env, self).limits
         super().__init__(env)
         self.observation_space = _scaled_space(env.observation_space, env.unwrapped.observation_space, self)
 
@@ -61,12 +62,12 @@ class ScaledObservation(gymnasium.ObservationWrapper, RecordConstructorArgs):
 class DeltaAction(gymnasium.Wrapper, RecordConstructorArgs):
     """Takes the action as a change of current: -1 and 1 are the slew limit, and 0 holds the current.
 
-    No action can break the slew limit or the current limit.
+    No action can break the slew limit or the current limit. A heater's number is passed on as it is.
     """
 
     def __init__(self, env: gymnasium.Env) -> None:
         RecordConstructorArgs.__init__(self)
-        self._limits, self._c_rate = _limits_of(env, self), 0.0
+        self._task, self._c_rate = _task_of(env, self), 0.0
         super().__init__(env)
 
     def reset(self, **kwargs: Any) -> tuple[Any, dict[str, Any]]:
@@ -75,7 +76,7 @@ class DeltaAction(gymnasium.Wrapper, RecordConstructorArgs):
         return observation, info
 
     def step(self, action: np.ndarray) -> tuple[Any, Any, bool, bool, dict[str, Any]]:
-        result = self.env.step(_absolute_action(self._c_rate, action, self._limits))
+        result = self.env.step(_absolute_action(self._c_rate, action, self._task))
         self._c_rate = result[-1]["c_rate"]
         return result
 
@@ -84,7 +85,7 @@ class VectorScaledObservation(VectorWrapper):
     """`ScaledObservation` for `gym.make_vec`, in any autoreset mode."""
 
     def __init__(self, env: VectorEnv) -> None:
-        self._limits = _limits_of(env, self)
+        self._limits = _task_of(env, self).limits
         super().__init__(env)
         space = _scaled_space(env.single_observation_space, env.unwrapped.single_observation_space, self)
         self.single_observation_space, self.observation_space = space, batch_space(space, env.num_envs)
@@ -104,7 +105,7 @@ class VectorDeltaAction(VectorWrapper):
     """`DeltaAction` for `gym.make_vec`, in any autoreset mode."""
 
     def __init__(self, env: VectorEnv) -> None:
-        self._limits = _limits_of(env, self)
+        self._task = _task_of(env, self)
         super().__init__(env)
         self._c_rate = np.zeros(env.num_envs)
 
@@ -114,13 +115,13 @@ class VectorDeltaAction(VectorWrapper):
         return observations, infos
 
     def step(self, actions: np.ndarray) -> VectorStep:
-        result = self.env.step(_absolute_action(self._c_rate, actions, self._limits))
+        result = self.env.step(_absolute_action(self._c_rate, actions, self._task))
         self._c_rate = result[-1]["c_rate"].copy()
         return result
 
 
-def _limits_of(env: Any, wrapper: Any) -> Limits:
-    """The limits of `env`, once it is known that `wrapper` suits it."""
+def _task_of(env: Any, wrapper: Any) -> Task:
+    """The task of `env`, once it is known that `wrapper` suits it."""
     name, for_vectors = type(wrapper).__name__, isinstance(wrapper, VectorWrapper)
     task = getattr(getattr(env, "unwrapped", None), "task", None)
     if isinstance(env, VectorEnv) != for_vectors or not isinstance(getattr(task, "limits", None), Limits):
@@ -134,7 +135,7 @@ def _limits_of(env: Any, wrapper: Any) -> Limits:
         if type(layer) is type(wrapper):
             raise InputError(f"The environment already has {name}. Put it on only once.")
         layer = layer.env
-    return env.unwrapped.task.limits
+    return env.unwrapped.task
 
 
 def _scaled_space(space: Any, plain_space: Any, wrapper: Any) -> spaces.Box:
@@ -147,5 +148,7 @@ def _scaled_space(space: Any, plain_space: Any, wrapper: Any) -> spaces.Box:
     return spaces.Box(low, high)
 
 
-def _absolute_action(c_rate: float | np.ndarray, action: Any, limits: Limits) -> np.ndarray:
-    return limits.to_action(change_c_rate(c_rate, action_array(action, (*np.shape(c_rate), 1)), limits))
+def _absolute_action(c_rate: float | np.ndarray, action: Any, task: Task) -> np.ndarray:
+    action = action_array(action, (*np.shape(c_rate), task.inputs))
+    current = task.limits.to_action(change_c_rate(c_rate, action, task.limits))
+    return np.concatenate([current, action[..., 1:]], axis=-1, dtype=np.float32)

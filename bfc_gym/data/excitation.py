@@ -9,7 +9,9 @@ import numpy as np
 
 from bfc_gym.data.dataset import PAPER_COLUMNS, Dataset, Run
 from bfc_gym.plant.plant import Plant
-from bfc_gym.problem.scenario import Conditions, Scenario
+from bfc_gym.plant.views import View
+from bfc_gym.problem.conditions import Conditions
+from bfc_gym.problem.scenario import Scenario
 from bfc_gym.problem.scenario_files import load_scenario
 from bfc_gym.problem.sensors import SensorBank
 from bfc_gym.problem.signals import OBSERVED, Output
@@ -101,7 +103,7 @@ def _excited_charges(plant: Plant, rng: np.random.Generator) -> list[Run]:
             break
         c_rate = governor.next_c_rate(dither[step], tapering) if step >= _REST_STEPS else np.zeros(count)
         ends[plant.step(c_rate, active) | (plant.past_cut_off() & active)] = step
-        rows.append(sensors.read(plant.outputs, plant.c_rate, lanes))
+        rows.append(sensors.read(plant.view(View.SENSED), plant.c_rate, plant.time_s, lanes))
         if step >= _REST_STEPS:
             done = (
                 ~tapering & (step < ends) & ((plant.outputs[:, Output.SOC] >= stop_soc) | governor.stalled())

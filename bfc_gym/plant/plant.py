@@ -1,35 +1,43 @@
-"""A batch of true cells under a scenario's conditions. Each cell is a lane, with its own clock."""
+"""A batch of true cells under a scenario's conditions. A lane is a cell or a module, with its own clock."""
 
 from __future__ import annotations
 
 import copy
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
+from bfc_gym.plant.draws import draw_cells, numbers_per_episode
 from bfc_gym.plant.engine.choice import ENGINES, get_engine
-from bfc_gym.plant.engine.interface import Engine
-from bfc_gym.problem.limits import SOC_TOLERANCE
+from bfc_gym.plant.engine.interface import Engine, Solved
+from bfc_gym.plant.rest import check_target_in_reach
+from bfc_gym.plant.views import View, step_and_view, view_cells
 from bfc_gym.problem.scenario import Scenario
 from bfc_gym.problem.signals import Input, Output
 from bfc_gym.support.errors import InputError, match_name
 
 # A step that fails is tried again in this many pieces, to learn whether the cut-off came first.
 _PIECES = 16
-_INPUT_NAMES = [each.name.lower() for each in Input]
+_BY_LANE = ("inputs", "states", "time_s", "_views", "_drawn", "_change_at_s")
+
+Values = float | np.ndarray
 
 
 class Plant:
+    """`inputs` and `states` are by lane and cell. The outputs are by lane, in each `View`."""
+
     def __init__(self, scenario: Scenario, engine: str, count: int) -> None:
         self.scenario, self.engine_name = scenario, match_name("engine", str(engine), ENGINES)
-        self._check_target_in_reach()
-        self.inputs = np.array([self._at_rest(0.5)]).repeat(count, axis=0)
-        self.states, self.outputs = (
-            each.repeat(count, axis=0) for each in self.engine.start(self.inputs[:1])
-        )
-        self.time_s = np.zeros(count)
-        self._change_at_s, self._initial_cooling = np.full(count, np.inf), np.ones(count)
+        check_target_in_reach(scenario, self.engine.equilibrium)
+        #: With one cell and one check in a step, all views are the same, and only one is kept.
+        self.has_one_view = scenario.module.cells == scenario.checks_per_step == 1
+        self._numbers = numbers_per_episode(scenario)
+        self.inputs, self._change_at_s = draw_cells(scenario, self.engine.equilibrium, np.zeros((1, 0)), 0.5)
+        self.states, self._views = self._at_rest(self.inputs)
+        self.time_s, self._drawn = np.zeros(1), self.inputs
+        vars(self).update(vars(self.select(np.zeros(count, dtype=int))))
 
     def __getstate__(self) -> dict[str, Any]:
         """Plain arrays: a copy looks its engine up again."""
@@ -41,67 +49,77 @@ class Plant:
 
     @property
     def c_rate(self) -> np.ndarray:
-        return self.inputs[:, Input.C_RATE]
+        return self.inputs[:, 0, Input.C_RATE]
+
+    @property
+    def thermal_w(self) -> np.ndarray:
+        return self.inputs[:, 0, Input.THERMAL_W]
+
+    @property
+    def capacity_factor(self) -> np.ndarray:
+        """The charge, over the nominal cell's, that takes a lane's SOC from 0 to 1."""
+        return 1 / np.mean(1 / self.inputs[..., Input.CAPACITY_FACTOR], axis=1)
+
+    @property
+    def outputs(self) -> np.ndarray:
+        return self._views[:, 0]
+
+    def view(self, view: View) -> np.ndarray:
+        return self._views[:, 0 if self.has_one_view else view]
+
+    def select(self, lanes: np.ndarray) -> Plant:
+        """A copy with only these lanes, each as often as it is named."""
+        chosen = copy.copy(self)
+        vars(chosen).update({name: getattr(self, name)[lanes] for name in _BY_LANE}, engine=self.engine)
+        return chosen
+
+    def draw(self, rng: np.random.Generator) -> np.ndarray:
+        """The random numbers of one episode, for `start`."""
+        return rng.uniform(-1, 1, self._numbers)
+
+    def start(self, lanes: np.ndarray, numbers: np.ndarray, initial_soc: float | None = None) -> None:
+        """Put the cells of these `numbers`, at rest, in `lanes`."""
+        inputs, change_at_s = draw_cells(self.scenario, self.engine.equilibrium, numbers, initial_soc)
+        states, views = self._at_rest(inputs)
+        if not np.isfinite(views).all():
+            source = self.scenario.cell.source
+            raise InputError(f"{source} has no finite voltage at its initial SOC. Start higher.")
+        self.states[lanes], self._views[lanes], self._change_at_s[lanes] = states, views, change_at_s
+        self.inputs[lanes] = self._drawn[lanes] = inputs
+        self.time_s[lanes] = 0.0
 
     def reset(self, lane: int, rng: np.random.Generator, initial_soc: float | None = None) -> None:
-        self.draw(lane, rng, initial_soc)
-        self.start(np.array([lane]))
+        self.start(np.array([lane]), self.draw(rng)[None], initial_soc)
 
-    def draw(self, lane: int, rng: np.random.Generator, initial_soc: float | None = None) -> None:
-        """Draw a cell for `start`. The draws are made whatever the settings, so none shifts another."""
-        scenario, conditions = self.scenario, self.scenario.conditions
-        soc, capacity, resistance, cooling, change = rng.uniform(-1, 1, 5)
-        if initial_soc is None:
-            initial_soc = scenario.initial_soc + soc * conditions.initial_soc_spread
-        inputs = self.inputs[lane : lane + 1]
-        inputs[0] = self._at_rest(
-            initial_soc,
-            cooling_factor=1 + cooling * conditions.cooling_spread,
-            capacity_factor=conditions.capacity_factor * (1 + capacity * conditions.capacity_spread),
-            resistance_factor=conditions.resistance_factor * (1 + resistance * conditions.resistance_spread),
-        )
-        self.time_s[lane], self._initial_cooling[lane] = 0.0, inputs[0, Input.COOLING_FACTOR]
-        self._change_at_s[lane] = conditions.change_at_s + change * conditions.change_spread_s
-
-    def start(self, lanes: np.ndarray) -> None:
-        """Bring the drawn cells of `lanes` to rest."""
-        self.states[lanes], self.outputs[lanes] = self.engine.start(self.inputs[lanes])
-        if not np.isfinite(self.outputs[lanes]).all():
-            raise InputError(
-                f"{self.scenario.cell.source} has no finite voltage at its initial SOC. Start higher."
-            )
-
-    def step(self, c_rate: np.ndarray, active: np.ndarray | None = None) -> np.ndarray:
+    def step(self, c_rate: Values, active: np.ndarray | None = None, thermal_w: Values = 0.0) -> np.ndarray:
         """Advance the active lanes, and return which could not be solved.
 
         Those stay at the last instant that was solved, and their clocks say so.
         """
         lanes = slice(None) if active is None else np.flatnonzero(active)
-        inputs, step_s = self._inputs_for(c_rate), self.scenario.step_s
+        inputs, step_s = self._inputs_for(c_rate, thermal_w), self.scenario.step_s
         failed = np.zeros(len(inputs), dtype=bool)
         if not len(self.time_s[lanes]):
             return failed
-        states, outputs = self.engine.step(
-            self.states[lanes], inputs[lanes], step_s, self._jumps(inputs)[lanes]
-        )
-        unsolved = np.isnan(outputs[:, Output.VOLTAGE_V])
+        states, views = self._advance(self.engine.step, lanes, inputs, step_s)
+        unsolved = np.isnan(views[:, 0, Output.VOLTAGE_V])
         if np.count_nonzero(unsolved):
             failed[lanes] = unsolved
-            lanes, states, outputs = (
+            lanes, states, views = (
                 np.arange(len(failed))[lanes][~unsolved],
                 states[~unsolved],
-                outputs[~unsolved],
+                views[~unsolved],
             )
             for lane in np.flatnonzero(failed).tolist():
                 failed[lane] = not self._step_in_pieces(lane, inputs)
-        self.states[lanes], self.outputs[lanes], self.inputs[lanes] = states, outputs, inputs[lanes]
+        self.states[lanes], self._views[lanes], self.inputs[lanes] = states, views, inputs[lanes]
         self.time_s[lanes] += step_s
         return failed
 
-    def preview(self, c_rate: float | np.ndarray) -> Plant:
+    def preview(self, c_rate: Values, thermal_w: Values = 0.0) -> Plant:
         """A copy that is one step on, with NaN outputs where that step is too hard to solve at once."""
-        ahead, inputs, step_s = copy.copy(self), self._inputs_for(c_rate), self.scenario.step_s
-        ahead.states, ahead.outputs = self.engine.try_step(self.states, inputs, step_s, self._jumps(inputs))
+        ahead, inputs, step_s = copy.copy(self), self._inputs_for(c_rate, thermal_w), self.scenario.step_s
+        ahead.states, ahead._views = self._advance(self.engine.try_step, slice(None), inputs, step_s)
         ahead.engine, ahead.inputs, ahead.time_s = self.engine, inputs, self.time_s + step_s
         return ahead
 
@@ -113,67 +131,55 @@ class Plant:
         )
 
     def past_cut_off(self) -> np.ndarray:
-        limits = self.scenario.limits
-        voltage_v, temperature_c = self.outputs[:, Output.VOLTAGE_V], self.outputs[:, Output.TEMPERATURE_C]
+        limits, lowest, highest = self.scenario.limits, self.view(View.LOWEST), self.view(View.HIGHEST)
         return (
-            (voltage_v > limits.max_voltage_v + limits.cutoff_margin_v)
-            | (voltage_v < limits.min_voltage_v - limits.cutoff_margin_v)
-            | (temperature_c > limits.max_temperature_c + limits.cutoff_margin_k)
+            (highest[:, Output.VOLTAGE_V] > limits.max_voltage_v + limits.cutoff_margin_v)
+            | (lowest[:, Output.VOLTAGE_V] < limits.min_voltage_v - limits.cutoff_margin_v)
+            | (highest[:, Output.TEMPERATURE_C] > limits.max_temperature_c + limits.cutoff_margin_k)
         )
 
-    def _at_rest(self, soc: float, **drawn: float) -> list[float]:
-        """A row of inputs: the nominal cell's, but for those `drawn`, which are named in lower case."""
-        given = {"ambient_c": self.scenario.ambient_c, **drawn}
-        row = [given.get(name, float(name.endswith("_factor"))) for name in _INPUT_NAMES]
-        return [*row, *self.engine.equilibrium.stoichiometry_at(soc)]
+    def _at_rest(self, inputs: np.ndarray) -> Solved:
+        states, outputs = self.engine.start(inputs.reshape(-1, inputs.shape[-1]))
+        states, outputs = (each.reshape(*inputs.shape[:2], -1) for each in (states, outputs))
+        return states, outputs if self.has_one_view else view_cells(outputs, outputs, outputs)
 
-    def _inputs_for(self, c_rate: float | np.ndarray) -> np.ndarray:
+    def _inputs_for(self, c_rate: Values, thermal_w: Values) -> np.ndarray:
         inputs, conditions = self.inputs.copy(), self.scenario.conditions
-        inputs[:, Input.C_RATE] = c_rate
+        by_cell = inputs.swapaxes(0, 1)
+        by_cell[..., Input.C_RATE], by_cell[..., Input.THERMAL_W] = c_rate, thermal_w
         if conditions.has_change:
             since_s = self.time_s + self.scenario.step_s / 2 - self._change_at_s
-            progress = np.clip(since_s / max(conditions.change_duration_s, 1e-9), 0, 1)
-            inputs[:, Input.AMBIENT_C] = self.scenario.ambient_c + progress * conditions.ambient_change_k
-            cooling = 1 + progress * (conditions.cooling_change_factor - 1)
-            inputs[:, Input.COOLING_FACTOR] = self._initial_cooling * cooling
+            progress = np.clip(since_s / max(conditions.change_duration_s, 1e-9), 0, 1)[:, None]
+            warming_k, cooling = conditions.ambient_change_k, conditions.cooling_change_factor
+            inputs[..., Input.AMBIENT_C] = self._drawn[..., Input.AMBIENT_C] + progress * warming_k
+            inputs[..., Input.COOLING_FACTOR] = self._drawn[..., Input.COOLING_FACTOR] * (
+                1 + progress * (cooling - 1)
+            )
         return inputs
 
-    def _jumps(self, inputs: np.ndarray) -> np.ndarray:
-        """Which lanes' current changes by more than half of its range."""
-        limits = self.scenario.limits
-        return np.abs(inputs[:, Input.C_RATE] - self.c_rate) > (limits.max_c_rate - limits.min_c_rate) / 2
+    def _advance(self, solve: Callable[..., Solved], lanes: Any, inputs: np.ndarray, step_s: float) -> Solved:
+        """The states and views of `lanes` after `step_s`. A lane that is not solved has NaN views."""
+        states, inputs, before = self.states[lanes], inputs[lanes], self.c_rate[lanes]
+        limits, c_rate = self.scenario.limits, inputs[:, 0, Input.C_RATE]
+        jumps = np.abs(c_rate - before) > (limits.max_c_rate - limits.min_c_rate) / 2
+        if self.has_one_view:
+            states, outputs = solve(states[:, 0], inputs[:, 0], step_s, jumps)
+            return states[:, None], outputs[:, None]
+        rises = c_rate * (c_rate - before) > 0
+        return step_and_view(solve, states, inputs, step_s, jumps, rises, self.scenario.checks_per_step)
 
     def _step_in_pieces(self, lane: int, inputs: np.ndarray) -> bool:
         """Whether the lane reached the end of the step, or the cut-off."""
         row, piece_s = slice(lane, lane + 1), self.scenario.step_s / _PIECES
-        for _ in range(_PIECES):
-            states, outputs = self.engine.step(self.states[row], inputs[row], piece_s, np.array([False]))
-            if np.isnan(outputs[0, Output.VOLTAGE_V]):
+        for piece in range(_PIECES):
+            states, views = self._advance(self.engine.step, row, inputs, piece_s)
+            if np.isnan(views[0, 0, Output.VOLTAGE_V]):
                 return False
-            self.states[row], self.outputs[row], self.inputs[row] = states, outputs, inputs[row]
+            if piece and not self.has_one_view:
+                for view, extreme in ((View.LOWEST, np.minimum), (View.HIGHEST, np.maximum)):
+                    views[:, view] = extreme(views[:, view], self._views[row, view])
+            self.states[row], self._views[row], self.inputs[row] = states, views, inputs[row]
             self.time_s[lane] += piece_s
             if self.past_cut_off()[lane]:
                 break
         return True
-
-    def _check_target_in_reach(self) -> None:
-        scenario, limits, rest = self.scenario, self.scenario.limits, self.engine.equilibrium
-        soc = scenario.target_soc - SOC_TOLERANCE
-        if (voltage_v := rest.voltage_at(soc)) >= limits.max_voltage_v:
-            raise InputError(
-                f"target_soc = {scenario.target_soc:g} is out of reach: {scenario.cell.source} rests at "
-                f"{voltage_v:.3f} V there, and limits.max_voltage_v is {limits.max_voltage_v:g}. "
-                "Raise that limit, or lower the target."
-            )
-        lowest_soc = scenario.initial_soc - scenario.conditions.initial_soc_spread
-        if (voltage_v := rest.voltage_at(lowest_soc)) < limits.min_voltage_v - limits.voltage_tolerance_v:
-            raise InputError(
-                f"{scenario.cell.source} starts at {voltage_v:.3f} V, below limits.min_voltage_v "
-                f"({limits.min_voltage_v:g}). Lower that limit, or raise initial_soc."
-            )
-        floor_v = limits.min_anode_potential_v
-        if floor_v is not None and (anode_v := rest.anode_potential_at(soc)) <= floor_v:
-            raise InputError(
-                f"target_soc = {scenario.target_soc:g} is out of reach: the anode rests at {anode_v:.3f} V "
-                f"there, and limits.min_anode_potential_v is {floor_v:g}. Lower that limit, or the target."
-            )

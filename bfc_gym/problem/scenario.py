@@ -5,53 +5,19 @@ from __future__ import annotations
 import hashlib
 import json
 import math
-from typing import Any, Self
+from typing import Any, Literal, Self
 
 from pydantic import Field, model_validator
 
+from bfc_gym.problem.actions import Thermal
 from bfc_gym.problem.cell_spec import Cell
+from bfc_gym.problem.conditions import Conditions, Judging, Module, Sensors
 from bfc_gym.problem.limits import SOC_TOLERANCE, Limits
-from bfc_gym.problem.task import Task, Weights
+from bfc_gym.problem.task import Objective, Task, Weights
 from bfc_gym.support.errors import InputError
-from bfc_gym.support.settings import Celsius, Fraction, NonNegative, Number, Positive, Settings, Volts
+from bfc_gym.support.settings import Celsius, Fraction, Positive, Settings
 
 MAX_STEPS = 100_000
-
-
-class Sensors(Settings):
-    """Noise is Gaussian, new at each step. A bias is fixed, plus a uniform draw within ± its spread."""
-
-    voltage_noise_v: NonNegative = 0.0
-    voltage_bias_v: Volts = 0.0
-    voltage_bias_spread_v: NonNegative = 0.0
-    temperature_noise_k: NonNegative = 0.0
-    temperature_bias_k: Number = 0.0
-    temperature_bias_spread_k: NonNegative = 0.0
-    soc_noise: Fraction = 0.0
-    soc_bias: Number = Field(default=0.0, ge=-1, le=1)
-    soc_bias_spread: Fraction = 0.0
-    anode_potential: bool = False
-    anode_potential_noise_v: NonNegative = 0.0
-
-
-class Conditions(Settings):
-    """How an episode differs from the offline data. Each spread is a uniform draw within ± its value."""
-
-    initial_soc_spread: Fraction = 0.0
-    capacity_factor: Positive = Field(default=1.0, le=1.2)
-    capacity_spread: Fraction = Field(default=0.0, le=0.5)
-    resistance_factor: Positive = 1.0
-    resistance_spread: Fraction = Field(default=0.0, lt=1)
-    cooling_spread: Fraction = 0.0
-    change_at_s: NonNegative = 0.0
-    change_spread_s: NonNegative = 0.0
-    change_duration_s: NonNegative = 0.0
-    ambient_change_k: Number = Field(default=0.0, ge=-100, le=100)
-    cooling_change_factor: NonNegative = 1.0
-
-    @property
-    def has_change(self) -> bool:
-        return self.ambient_change_k != 0 or self.cooling_change_factor != 1
 
 
 class Scenario(Settings):
@@ -66,46 +32,56 @@ class Scenario(Settings):
     step_s: Positive = Field(default=10.0, le=600)
     max_time_s: Positive = 7200.0
     stop_at_target: bool = True
+    objective: Objective = "time"
+    # None is the paper's for the objective "time", and else the objective's.
+    reward: Literal["paper", "objective"] | None = None
+    checks_per_step: int = Field(default=1, ge=1, le=100)
     cell: Cell = Field(default_factory=Cell)
     limits: Limits = Field(default_factory=Limits)
     weights: Weights = Field(default_factory=Weights)
     sensors: Sensors = Field(default_factory=Sensors)
     conditions: Conditions = Field(default_factory=Conditions)
+    thermal: Thermal = Field(default_factory=Thermal)
+    module: Module = Field(default_factory=Module)
+    judging: Judging = Field(default_factory=Judging)
 
     @classmethod
     def spell_keys(cls, values: dict[str, Any]) -> dict[str, Any]:
         """As for any settings, and a key in the wrong table is told its own."""
-        homes: dict[str, str | None] = dict.fromkeys(cls.model_fields)
+        homes: dict[str, list[str | None]] = {key: [None] for key in cls.model_fields}
         for table, field in cls.model_fields.items():
-            homes |= dict.fromkeys(getattr(field.annotation, "model_fields", ()), table)
+            for key in getattr(field.annotation, "model_fields", ()):
+                homes.setdefault(key, []).append(table)
         given: list[tuple[str, str | None]] = [(key, None) for key in values]
         for name, value in values.items():
-            if isinstance(value, dict) and name.lower() in homes.values():
+            if isinstance(value, dict) and any(name.lower() in tables for tables in homes.values()):
                 given += [(str(key), name.lower()) for key in value]
         for key, found_in in given:
-            if (home := homes.get(key.lower(), found_in)) != found_in:
-                place = f"under [{home}]" if home else "above the first table"
+            if found_in not in (tables := homes.get(key.lower(), [found_in])):
+                place = f"under [{tables[0]}]" if tables[0] else "above the first table"
                 raise InputError(f"The key {key!r} belongs {place}.")
         return super().spell_keys(values)
 
     @model_validator(mode="after")
     def _check_consistency(self) -> Self:
-        spread, limits = self.conditions.initial_soc_spread, self.limits
+        conditions, limits = self.conditions, self.limits
+        spread = conditions.initial_soc_spread + self.module.soc_spread
+        coldest_c, warmest_c = (self.ambient_c + sign * conditions.ambient_spread_k for sign in (-1, 1))
         if self.target_soc - SOC_TOLERANCE <= self.initial_soc + spread:
             raise ValueError(
                 f"target_soc ({self.target_soc:g}) must be above the highest initial SOC "
                 f"({self.initial_soc + spread:g}). Raise the target, or lower initial_soc"
             )
         if spread > self.initial_soc:
-            raise ValueError("conditions.initial_soc_spread reaches below SOC 0. Make it at most initial_soc")
-        if self.ambient_c >= limits.max_temperature_c:
+            raise ValueError("The initial SOC's spread reaches below SOC 0. Make it at most initial_soc")
+        if warmest_c >= limits.max_temperature_c:
             raise ValueError(
-                f"The cell starts at ambient_c ({self.ambient_c:g}), which must be below "
+                f"The cell starts at ambient_c ({warmest_c:g}), which must be below "
                 f"limits.max_temperature_c ({limits.max_temperature_c:g}). Raise the limit"
             )
-        if self.ambient_c < limits.min_temperature_c and "temperature_low" not in limits.advisory:
+        if coldest_c < limits.min_temperature_c and "temperature_low" not in limits.advisory:
             raise ValueError(
-                f"The cell starts at ambient_c ({self.ambient_c:g}), below the binding "
+                f"The cell starts at ambient_c ({coldest_c:g}), below the binding "
                 f"limits.min_temperature_c ({limits.min_temperature_c:g}). Lower the limit"
             )
         if not self.step_s <= self.max_time_s <= MAX_STEPS * self.step_s:
@@ -114,6 +90,14 @@ class Scenario(Settings):
             raise ValueError(
                 "sensors.anode_potential needs a plating limit: set limits.min_anode_potential_v"
             )
+        if conditions.series_resistance_spread_ohm > conditions.series_resistance_ohm:
+            raise ValueError(
+                "conditions.series_resistance_spread_ohm is above series_resistance_ohm. Lower it"
+            )
+        if self.objective == "capacity_loss" and not math.isclose(
+            self.max_steps * self.step_s, self.max_time_s
+        ):
+            raise ValueError("max_time_s is the deadline, so make it a whole number of steps of step_s")
         return self
 
     @property
@@ -122,8 +106,14 @@ class Scenario(Settings):
 
     def task(self, capacity_ah: float) -> Task:
         """The part of this scenario that controllers may know, for a cell of `capacity_ah`."""
-        known = {name: getattr(self, name) for name in Task.model_fields if name != "capacity_ah"}
-        return Task(**known, capacity_ah=capacity_ah)
+        return Task(
+            **{name: getattr(self, name) for name in Task.model_fields if name in Scenario.model_fields},
+            capacity_ah=capacity_ah,
+            deadline_s=self.max_time_s if self.objective == "capacity_loss" else None,
+            cells=self.module.cells,
+            anode_is_hidden=self.limits.min_anode_potential_v is not None
+            and not self.sensors.anode_potential,
+        )
 
     def settings(self) -> dict[str, Any]:
         """Every value, ready for JSON. A cell from a file or from Python appears as a digest."""

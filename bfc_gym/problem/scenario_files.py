@@ -24,6 +24,7 @@ _PARTS = {
     "cells": ("lgm50", "lgm50-plating", "high-power"),
 }
 SUITES: Mapping[str, tuple[str, ...]] = MappingProxyType({**_PARTS, "full": sum(_PARTS.values(), ())})
+BUILT_IN_SCENARIOS = tuple(dict.fromkeys(name for suite in SUITES.values() for name in suite))
 
 
 def load_scenario(source: StrPath | Scenario) -> Scenario:
@@ -36,11 +37,11 @@ def load_scenario(source: StrPath | Scenario) -> Scenario:
 
 
 def _resolve(source: StrPath, folder: Path, derived: tuple[Path, ...]) -> Scenario:
-    if isinstance(source, str) and source.strip().lower() in SUITES["full"]:
+    if isinstance(source, str) and source.strip().lower() in BUILT_IN_SCENARIOS:
         return _built_in(source.strip().lower())
     path = folder / Path(source).expanduser()
     if isinstance(source, str) and not (path.suffix or "/" in source or path.is_file()):
-        match_name("scenario", source, SUITES["full"])
+        match_name("scenario", source, BUILT_IN_SCENARIOS)
     return _from_file(path, derived)
 
 

@@ -1,7 +1,8 @@
 """The paper's limits and cost, as violation flags and a reward. Every array has one row per cell."""
 
+from collections.abc import Mapping
 from enum import IntEnum, auto
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numba.extending import register_jitable
@@ -14,6 +15,9 @@ from bfc_gym.support.jit import cached_jit
 # What a rule watches, where that is no output.
 _REQUEST, _SLEW = -1, -2
 _SOC, _OVERCHARGE = int(Output.SOC), RULES.index(OVERCHARGE)
+# One unit of reward, where that follows the objective: an hour, or this share of the capacity.
+_TIME_UNIT_S, _LOSS_UNIT = 3600.0, 1e-3
+_MISS = 10.0
 
 
 class Outcome(IntEnum):
@@ -29,6 +33,12 @@ class Outcome(IntEnum):
 OUTCOMES = tuple(outcome.name.lower() for outcome in Outcome if outcome)
 
 
+def objective_of(task: Task, info: Mapping[str, Any]) -> float:
+    """Seconds or Ah, from an episode's last `info`. NaN unless it charged."""
+    name = "charge_time_s" if task.objective == "time" else "sei_loss_ah"
+    return info[name] if info.get("outcome") == "charged" else np.nan
+
+
 class Score(NamedTuple):
     #: How far each limit is passed, in its own unit and the order of `FLAGS`; 0 within its tolerance.
     excess: np.ndarray
@@ -39,8 +49,10 @@ class Score(NamedTuple):
 
 
 class Scorer:
-    def __init__(self, task: Task) -> None:
+    def __init__(self, task: Task, reward: str | None = None) -> None:
         self._task = task
+        self.follows_objective = reward == "objective" or (reward is None and task.objective != "time")
+        self._objective_unit = _TIME_UNIT_S if task.objective == "time" else _LOSS_UNIT * task.capacity_ah
         limits, weights = task.limits, task.weights
         rules = []
         for rule in RULES:
@@ -54,7 +66,7 @@ class Scorer:
             )
         self._rules = np.array(rules)
         q, r = weights.soc * PERCENT**2, weights.slew * CURRENT_PER_C**2
-        self._terms = np.array([q, r, weights.reward_scale, weights.violation])
+        self._terms = np.array([q, r, weights.reward_scale * (not self.follows_objective), weights.violation])
         *_, largest, cost_per_excess = self._rules.T
         span = limits.max_c_rate - limits.min_c_rate
         # Without a discharge, or a charge that goes on past the target, SOC stays from 0 to 1.
@@ -64,20 +76,39 @@ class Scorer:
         )
         worst_soc_error = max(task.target_soc - lowest_soc, highest_soc - task.target_soc)
         _, self._worst_reward = _reward(self._terms, worst_soc_error, span, largest @ cost_per_excess)
+        if self.follows_objective:
+            self._worst_reward -= weights.violation + max(1.0, task.step_s / _TIME_UNIT_S)
 
     def score(
         self,
-        outputs: np.ndarray,
+        lowest: np.ndarray,
+        highest: np.ndarray,
         requested_c_rate: np.ndarray,
         slew_c_rate: np.ndarray,
         initial_soc: np.ndarray,
     ) -> Score:
-        count, target_soc = len(outputs), self._task.target_soc
+        count, target_soc = len(lowest), self._task.target_soc
         score = Score(np.empty((count, len(FLAGS))), np.empty(count), np.empty(count), np.empty(count))
         _score(
-            self._rules, self._terms, target_soc, outputs, requested_c_rate, slew_c_rate, initial_soc, *score
+            self._rules,
+            self._terms,
+            target_soc,
+            lowest,
+            highest,
+            requested_c_rate,
+            slew_c_rate,
+            initial_soc,
+            *score,
         )
         return score
+
+    def objective_reward(self, spent: np.ndarray, cost: np.ndarray, missing_soc: np.ndarray) -> np.ndarray:
+        """What is added where the reward follows the objective, of which a step has `spent` so much.
+
+        Any violation, and any SOC that is missing at the end, costs more than the whole of a good charge.
+        """
+        failures = self._task.weights.violation * (cost > 0) + _MISS * (missing_soc > 0) * (1 + missing_soc)
+        return -spent / self._objective_unit - failures
 
     def forfeit(self, steps_left: np.ndarray) -> np.ndarray:
         """The reward for breaking off: the worst possible, for this step and each one that it cuts off."""
@@ -97,7 +128,8 @@ def _score(
     rules: np.ndarray,
     terms: np.ndarray,
     target_soc: float,
-    outputs: np.ndarray,
+    lowest: np.ndarray,
+    highest: np.ndarray,
     requested_c_rate: np.ndarray,
     slew_c_rate: np.ndarray,
     initial_soc: np.ndarray,
@@ -107,16 +139,16 @@ def _score(
     reward: np.ndarray,
 ) -> None:
     """Compiled, because for one cell the same in NumPy takes half as long as the physics."""
-    for lane in range(len(outputs)):
+    for lane in range(len(lowest)):
         cost[lane] = 0.0
         for flag in range(len(rules)):
-            watched, lowest, highest, tolerance, largest, cost_per_excess = rules[flag]
+            watched, floor, ceiling, tolerance, largest, cost_per_excess = rules[flag]
             if watched < 0:
-                value = requested_c_rate[lane] if watched == _REQUEST else slew_c_rate[lane]
+                low = high = requested_c_rate[lane] if watched == _REQUEST else slew_c_rate[lane]
             else:
-                value = outputs[lane, int(watched)]
-            past = max(value - highest, (initial_soc[lane] if flag == _OVERCHARGE else lowest) - value)
+                low, high = lowest[lane, int(watched)], highest[lane, int(watched)]
+            past = max(high - ceiling, (initial_soc[lane] if flag == _OVERCHARGE else floor) - low)
             excess[lane, flag] = past if past > tolerance else 0.0
             cost[lane] += min(excess[lane, flag], largest) * cost_per_excess
-        soc_error = outputs[lane, _SOC] - target_soc
+        soc_error = lowest[lane, _SOC] - target_soc
         stage_cost[lane], reward[lane] = _reward(terms, soc_error, slew_c_rate[lane], cost[lane])

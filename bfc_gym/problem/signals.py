@@ -42,7 +42,7 @@ class Signal(NamedTuple):
     #: The range of a reading.
     lowest: float
     highest: float
-    #: The keys of `[sensors]` for its errors, with {} for noise, bias or bias_spread.
+    #: The keys of `[sensors]` for its errors, with {} for noise, bias, bias_spread or resolution.
     error_keys: str = ""
     #: Its column in an exported CSV: the Battery Data Format's label, where that has one.
     csv_label: str = ""

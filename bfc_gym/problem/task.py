@@ -3,37 +3,23 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Literal
 
 import numpy as np
 from pydantic import Field
 
+from bfc_gym.problem.actions import Thermal
 from bfc_gym.problem.limits import Limits
 from bfc_gym.problem.signals import OBSERVED
-from bfc_gym.support.errors import InputError
 from bfc_gym.support.settings import Fraction, NonNegative, Positive, Settings
 
 # The paper's cost takes SOC in percent and current in A/m², at 30 per C. Every cell is scored in these units.
 PERCENT = 100.0
 CURRENT_PER_C = 30.0
 
+Objective = Literal["time", "capacity_loss"]
+
 _OBSERVED_NAMES = [signal.name for signal in OBSERVED]
-_LARGEST_ACTION = np.finfo(np.float32).max
-
-
-def action_array(action: object, shape: tuple[int, ...]) -> np.ndarray:
-    """`action` as an array, if it is finite numbers of that shape."""
-    try:
-        array = np.asarray(action)
-    except (ValueError, TypeError, RuntimeError):
-        array = np.array(None)
-    if array.shape != shape or array.dtype.kind not in "fiu":
-        raise InputError(
-            f"An action is an array of numbers of shape {shape}, not {action!r:.80}. "
-            "`env.unwrapped.to_action(c_rate)` makes one."
-        )
-    if not np.abs(array).max() <= _LARGEST_ACTION:  # also true of NaN
-        raise InputError("The action holds NaN or infinity. Give a number from -1 to 1.")
-    return array
 
 
 class Weights(Settings):
@@ -56,6 +42,26 @@ class Task(Settings):
     weights: Weights = Field(default_factory=Weights)
     # False: nothing ends the charge at the target, so the controller has to stop there itself.
     stop_at_target: bool = True
+    objective: Objective = "time"
+    # With the objective "capacity_loss": when the cell has to be charged. The episode lasts until then.
+    deadline_s: Positive | None = None
+    thermal: Thermal = Field(default_factory=Thermal)
+    # In series. The voltage that is measured is the highest of theirs.
+    cells: int = Field(default=1, ge=1)
+    # True where there is a plating limit, and no sensor for it during the charge.
+    anode_is_hidden: bool = False
+
+    @property
+    def inputs(self) -> int:
+        return 1 + self.thermal.exists
+
+    def to_action(self, c_rate: float | np.ndarray, thermal_w: float | np.ndarray = 0.0) -> np.ndarray:
+        """The environment's action, with a second number only where there is a heater or cooler."""
+        action = self.limits.to_action(c_rate)
+        if not self.thermal.exists:
+            return action
+        share = np.broadcast_to(self.thermal.to_share(thermal_w), action.shape[:-1])
+        return np.concatenate([action, share[..., None]], axis=-1, dtype=np.float32)
 
 
 @dataclass(frozen=True, slots=True)
