@@ -2,13 +2,17 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import TypeVar
+from typing import TYPE_CHECKING, TypeVar
 
 import numpy as np
 
 from bfc_gym.data.dataset import Dataset, Run
+from bfc_gym.problem.actions import Action
 from bfc_gym.problem.task import Measurement, Task
 from bfc_gym.support.errors import InputError
+
+if TYPE_CHECKING:
+    from bfc_gym.data.lab import Lab
 
 _Part = TypeVar("_Part")
 
@@ -22,12 +26,15 @@ class Controller(ABC):
     def fit(self, task: Task, data: Dataset) -> None:  # noqa: B027
         """Learn from the offline data. Called once, before any episode."""
 
+    def train(self, task: Task, lab: "Lab") -> None:  # noqa: B027
+        """Learn in the lab, which counts every step. Called once, after `fit`."""
+
     def reset(self, task: Task, seed: int) -> None:  # noqa: B027
         """Prepare for a new episode."""
 
     @abstractmethod
-    def act(self, measurement: Measurement) -> float:
-        """The C-rate to hold during the next step."""
+    def act(self, measurement: Measurement) -> float | Action:
+        """The C-rate to hold during the next step, or that and the power of a heater or cooler."""
 
 
 def fitted(part: _Part | None) -> _Part:

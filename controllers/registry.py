@@ -14,6 +14,8 @@ class BuiltIn:
     preset: Mapping[str, Any] = field(default_factory=dict)
     #: Whether `bfc bench` runs it when no controller is named.
     default: bool = True
+    #: Whether it does so where a scenario's reference is the optimum.
+    for_challenge: bool = False
 
 
 _CCCV = "controllers.feedback.cccv:CCCV"

@@ -8,14 +8,16 @@ from gymnasium.utils import RecordConstructorArgs
 
 from bfc_gym.data.dataset import Dataset
 from bfc_gym.data.excitation import collect_data
+from bfc_gym.data.lab import Lab
 from bfc_gym.env import BatteryChargeEnv
-from bfc_gym.problem.task import Measurement, Task, action_array
+from bfc_gym.problem.actions import Action, action_array
+from bfc_gym.problem.task import Measurement, Task
 from bfc_gym.support.errors import InputError
 from bfc_gym.wrappers import DeltaAction
 from controllers.base import Controller, fitted
 from controllers.predictive.adaptive.design import Design
 from controllers.predictive.adaptive.guard import Guard
-from controllers.toolkit.adapters import as_controller, one_number
+from controllers.toolkit.adapters import as_controller, inputs_of, learns_by
 
 _CHANGING_WRAPPERS = (gymnasium.ActionWrapper, gymnasium.ObservationWrapper, DeltaAction)
 
@@ -36,18 +38,22 @@ class SafetyFilter(Controller):
         self._guard = Guard(task, data, Design())
         self.controller.fit(task, data)
 
+    def train(self, task: Task, lab: Lab) -> None:
+        if learns_by(self.controller, "train"):
+            self.controller.train(task, lab)
+
     def reset(self, task: Task, seed: int) -> None:
         fitted(self._guard).reset(task)
         self.controller.reset(task, seed)
         self._own_fallbacks = self.fallback_steps = 0
 
-    def act(self, measurement: Measurement) -> float:
-        guard, request = fitted(self._guard), one_number(self.controller.act(measurement), "a C-rate")
+    def act(self, measurement: Measurement) -> float | Action:
+        guard, (request, thermal_w) = fitted(self._guard), inputs_of(self.controller.act(measurement))
         guard.observe(measurement)
         decision = guard.nearest_safe(request)
         self._own_fallbacks += not decision.feasible
         self.fallback_steps = self._own_fallbacks + self.controller.fallback_steps
-        return decision.c_rate
+        return decision.c_rate if thermal_w is None else Action(decision.c_rate, thermal_w)
 
 
 class SafetyFilterWrapper(gymnasium.Wrapper, RecordConstructorArgs):
@@ -83,8 +89,9 @@ class SafetyFilterWrapper(gymnasium.Wrapper, RecordConstructorArgs):
         if not self._started:
             return self.env.step(action)  # for the environment to refuse
         limits = self._task.limits
-        request = limits.to_c_rate(action_array(action, (1,))).item()
-        safe_action = limits.to_action(self._guard.nearest_safe(request).c_rate)
+        action = action_array(action, (self._task.inputs,))
+        request = limits.to_c_rate(action).item()
+        safe_action = np.r_[limits.to_action(self._guard.nearest_safe(request).c_rate), action[1:]]
         observation, reward, terminated, truncated, info = self.env.step(safe_action)
         self._guard.observe(Measurement.from_observation(observation, info["time_s"]))
         return observation, reward, terminated, truncated, {**info, "requested_c_rate": request}

@@ -11,15 +11,17 @@ import cloudpickle
 import numpy as np
 
 from bfc_gym.data.excitation import collect_data
+from bfc_gym.data.lab import Lab
 from bfc_gym.env import BatteryChargeEnv
 from bfc_gym.problem.scenario import Scenario
 from bfc_gym.support.files import StrPath
 from controllers.base import Controller
 from controllers.plugins.loading import build, describe_error, make
-from controllers.reference.oracle import Oracle
+from controllers.reference.planner import Planner
+from controllers.toolkit.adapters import learns_by
 from controllers.toolkit.episode import play, seed_globals
 
-_SAME_C_RATE = 1e-9
+_SAME_INPUT = 1e-9
 
 
 def check(controller: Any, scenario: StrPath | Scenario = "paper-short", steps: int | None = None) -> None:
@@ -38,18 +40,22 @@ def check(controller: Any, scenario: StrPath | Scenario = "paper-short", steps: 
             sent = pickle.loads(cloudpickle.dumps(source))
         with _blaming("It cannot be built and fitted"):
             fresh = build(sent, {})
-            if type(fresh).fit is not Controller.fit:
+            if learns_by(fresh, "fit"):
                 fresh.fit(env.task, collect_data(env.scenario))
+            if learns_by(fresh, "train"):
+                with Lab(env.scenario) as lab:
+                    fresh.train(env.task, lab)
         return fresh
 
     def currents(player: Controller, seed: int = 0, **options: float) -> np.ndarray:
         seed_globals(seed)
-        if isinstance(player, Oracle):
+        if isinstance(player, Planner):
             player.attach(env)
         start = env.reset(seed=seed, options=options)
         with _blaming("It does not give a finite current at every step"):
             player.reset(env.task, seed)
-            return np.array([step.c_rate for step in islice(play(player, env, *start), steps)])
+            played = islice(play(player, env, *start), steps)
+            return np.array([(step.c_rate, step.thermal_w or 0.0) for step in played])
 
     used = fitted()
     with _blaming("It cannot be copied once it is fitted"):
@@ -71,5 +77,7 @@ def _blaming(fault: str) -> Iterator[None]:
 
 def _require_same(first: np.ndarray, second: np.ndarray, fault: str) -> None:
     for step, (one, other) in enumerate(zip(first, second, strict=False)):
-        if abs(one - other) > _SAME_C_RATE:
-            raise AssertionError(f"{fault}. At step {step} it gave {one:.9g}C, and then {other:.9g}C.")
+        if np.abs(one - other).max() > _SAME_INPUT:
+            raise AssertionError(
+                f"{fault}. At step {step} its C-rate and watts were {one}, and then {other}."
+            )

@@ -14,6 +14,7 @@ from pathlib import Path
 from typing import Any
 
 from bfc_gym.data.dataset import Dataset, Run
+from bfc_gym.problem.actions import Action
 from bfc_gym.problem.task import Measurement, Task
 from bfc_gym.support.archive import open_archive, save_archive
 from bfc_gym.support.errors import InputError
@@ -113,7 +114,7 @@ class Fitted(Controller):
         self._controller.reset(task, seed)
         self._started, self.fallback_steps = True, 0
 
-    def act(self, measurement: Measurement) -> float:
+    def act(self, measurement: Measurement) -> float | Action:
         if not self._started:
             self.reset()
         c_rate = self._controller.act(measurement)

@@ -1,77 +1,66 @@
-"""The reference: the highest current that a look-ahead on the true plant allows."""
+"""The greedy reference: it rides the limits of the true plant."""
 
-from typing import Any
+import math
 
-import numpy as np
-from scipy.optimize import brentq
+from bfc_gym.env import BatteryChargeEnv
+from bfc_gym.plant.plant import Plant
+from bfc_gym.plant.views import View
+from bfc_gym.problem.actions import Action
+from bfc_gym.problem.limits import SOC_TOLERANCE
+from bfc_gym.problem.signals import Output
+from controllers.reference.planner import Charge, Planner, rehearse
+from controllers.reference.riding import Rider
 
-from bfc_gym.problem.task import Measurement
-from bfc_gym.support.errors import InputError
-from controllers.base import Controller
-
-# Limits are compared in volts, with a kelvin or a unit of SOC as this many.
-_VOLTS_PER_K, _VOLTS_PER_SOC = 0.1, 1.0
-_C_RATE_RESOLUTION = 2e-5
+_LADDER, _REFINEMENTS, _MOST_RUNGS = 0.8, 6, 20
 
 
-class Oracle(Controller):
-    """Takes the highest current from which a ramp down at the slew limit still keeps every upper limit.
+class Oracle(Planner):
+    """Takes the highest current that the limits allow, with their tolerances, under the best constant cap.
 
-    It sees the true state and any coming change of conditions. It is greedy, so it is a reference and not
-    a proven optimum. It rides the limits themselves, and does not use their tolerances.
+    Mostly no cap is best. In the cold, though, a fast start can choke a cell for the rest of the charge.
+    Any heater or cooler is left to the thermostat.
     """
 
-    def __init__(self) -> None:
-        self._env: Any = None
+    def plan(self, env: BatteryChargeEnv) -> Charge:
+        best = _ride(env, math.inf, math.inf)
+        if env.task.objective != "time" and math.isfinite(best.objective):
+            return best
+        best_cap = cap = peak = best.inputs[:, 0].max()
 
-    def attach(self, env: Any) -> None:
-        """Give the oracle the environment that it is going to drive."""
-        self._env = env.unwrapped
+        def try_cap(cap: float) -> None:
+            nonlocal best, best_cap
+            to_beat_s = best.objective if env.task.objective == "time" else math.inf
+            if (charge := _ride(env, cap, to_beat_s)).merit() < best.merit():
+                best, best_cap = charge, cap
 
-    def act(self, measurement: Measurement) -> float:
-        if self._env is None:
-            raise InputError("The oracle needs the plant. Call `attach(env)` before `act`.")
-        limits, present = self._env.task.limits, self._env.plant.c_rate.item()
-        high, low = limits.reachable(np.inf, present), limits.reachable(0.0, present)
-        excesses: dict[float, float] = {}
+        for _ in range(_MOST_RUNGS):
+            try_cap(cap := _LADDER * cap)
+        for halvings in range(1, _REFINEMENTS * (best_cap < peak) + 1):
+            ratio, centre = _LADDER ** (0.5**halvings), best_cap
+            try_cap(centre * ratio)
+            try_cap(centre / ratio)
+        return best
 
-        def excess(c_rate: float) -> float:
-            if c_rate not in excesses:
-                excesses[c_rate] = self._worst_excess(c_rate)
-            return excesses[c_rate]
 
-        if excess(high) <= 0:
-            return high
-        if excess(low) >= 0:
-            return low
-        return max(low, brentq(excess, low, high, xtol=_C_RATE_RESOLUTION) - _C_RATE_RESOLUTION)
+def _ride(env: BatteryChargeEnv, cap_c_rate: float, to_beat_s: float) -> Charge:
+    """Gives up once even the cap could not finish by `to_beat_s`, or within the time limit."""
+    task = env.task
 
-    def _worst_excess(self, c_rate: float) -> float:
-        """The highest excess while `c_rate` is held for one step and then ramped down."""
-        task, plant = self._env.task, self._env.plant
-        worst = previous = np.full(4, -np.inf)
-        while True:
-            plant = plant.preview(c_rate)
-            outputs = plant.outputs[0]
-            if not np.isfinite(outputs).all():
-                return 1.0
-            excess = self._excess(*outputs[:4])
-            worst = np.maximum(worst, excess)
-            finished = task.stop_at_target and outputs[2] >= task.target_soc
-            # In steady conditions, what falls under a falling current has peaked.
-            ramp_s = task.step_s * c_rate / task.limits.max_slew_c_rate
-            peaked = (excess <= previous).all() and not plant.changes_within(ramp_s)
-            if finished or peaked or c_rate <= 0:
-                return float(worst.max())
-            previous, c_rate = excess, task.limits.reachable(0.0, c_rate)
+    def thermostat_w(plant: Plant) -> float:
+        reading_c = plant.view(View.SENSED)[0, Output.TEMPERATURE_C]
+        return task.thermal.thermostat_w(reading_c).item() if task.thermal.exists else 0.0
 
-    def _excess(self, voltage_v: float, temperature_c: float, soc: float, anode_v: float) -> np.ndarray:
-        task, limits = self._env.task, self._env.task.limits
-        return np.array(
-            [
-                voltage_v - limits.max_voltage_v,
-                (temperature_c - limits.max_temperature_c) * _VOLTS_PER_K,
-                -np.inf if task.stop_at_target else (soc - task.target_soc) * _VOLTS_PER_SOC,
-                -np.inf if limits.min_anode_potential_v is None else limits.min_anode_potential_v - anode_v,
-            ]
-        )
+    rider = Rider(task, thermostat_w)
+
+    def choose(env: BatteryChargeEnv, step: int) -> Action | None:
+        plant = env.plant
+        missing_soc = task.target_soc - SOC_TOLERANCE - plant.outputs[0, Output.SOC]
+        if missing_soc <= 0:
+            cap = 0.0
+        else:
+            cap, hours_left = cap_c_rate, (min(to_beat_s, env.scenario.max_time_s) - plant.time_s[0]) / 3600
+            if math.isfinite(cap) and missing_soc * plant.capacity_factor[0] > cap * hours_left:
+                return None
+        return Action(rider.highest_safe(plant, cap), thermostat_w(plant))
+
+    return rehearse(env, choose)

@@ -43,6 +43,8 @@ class RL(NetworkController):
         path: The `--out` folder of `bfc train`, or its policy file. By default, the shipped policy.
     """
 
+    track = "lab"
+
     def __init__(self, path: str | Path | None = None) -> None:
         policy = Policy.load(SHIPPED_POLICY if path is None else path)
         super().__init__(policy.network)

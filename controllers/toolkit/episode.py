@@ -10,7 +10,7 @@ import numpy as np
 
 from bfc_gym.problem.task import Measurement
 from controllers.base import Controller
-from controllers.toolkit.adapters import one_number
+from controllers.toolkit.adapters import inputs_of
 
 # A larger request would overflow the float32 action. It is flagged all the same.
 _LARGEST_C_RATE = 1e6
@@ -20,6 +20,7 @@ class Step(NamedTuple):
     #: What the controller saw, what it asked for, and how long it took.
     measurement: Measurement
     c_rate: float
+    thermal_w: float | None
     act_s: float
     #: The environment's, at the end of the step.
     info: dict[str, Any]
@@ -39,7 +40,7 @@ def play(controller: Controller, env: Any, observation: Any, info: dict[str, Any
         started = time.perf_counter()
         answer = controller.act(measurement)
         act_s = time.perf_counter() - started
-        c_rate = one_number(answer, "a C-rate")
-        action = env.to_action(min(max(c_rate, -_LARGEST_C_RATE), _LARGEST_C_RATE))
+        c_rate, thermal_w = inputs_of(answer)
+        action = env.to_action(min(max(c_rate, -_LARGEST_C_RATE), _LARGEST_C_RATE), thermal_w)
         observation, *_, info = env.step(action)
-        yield Step(measurement, c_rate, act_s, info)
+        yield Step(measurement, c_rate, thermal_w, act_s, info)

@@ -4,7 +4,8 @@ import math
 from dataclasses import dataclass
 
 from bfc_gym.env import BatteryChargeEnv
-from bfc_gym.problem.scenario import Conditions, Scenario, Sensors
+from bfc_gym.problem.conditions import Conditions, Sensors
+from bfc_gym.problem.scenario import Scenario
 from controllers.rl.controller import NetworkController
 from controllers.rl.network import Network
 from controllers.toolkit.episode import play

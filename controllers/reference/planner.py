@@ -1,0 +1,80 @@
+"""What the two references share: they plan a whole charge on a copy of the environment, and then play it."""
+
+import copy
+import math
+from abc import abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from bfc_gym.env import BatteryChargeEnv
+from bfc_gym.problem.actions import Action
+from bfc_gym.problem.scoring import objective_of
+from bfc_gym.problem.task import Measurement, Task
+from bfc_gym.support.errors import InputError
+from controllers.base import Controller
+
+
+@dataclass(frozen=True)
+class Charge:
+    """A charge as the environment judged it."""
+
+    #: The current and the power of each step.
+    inputs: np.ndarray
+    #: The true outputs before each step.
+    outputs: np.ndarray
+    #: Seconds or Ah; infinite unless it was charged and safe.
+    objective: float
+    safe: bool
+    final_soc: float
+
+    def merit(self) -> tuple[float, bool, float]:
+        """Lower is better."""
+        return self.objective, not self.safe, -self.final_soc
+
+
+def rehearse(env: BatteryChargeEnv, choose: Callable[[BatteryChargeEnv, int], Action | None]) -> Charge:
+    """The rest of the episode on a copy of `env`. `choose` gives each step's action, or None to give up."""
+    env, outputs, safe = copy.deepcopy(env), [], True
+    inputs: list[tuple[float, float]] = []
+    info: dict[str, Any] = {"soc": 0.0}
+    while "outcome" not in info and (action := choose(env, len(inputs))):
+        inputs.append((action.c_rate, action.thermal_w))
+        outputs.append(env.plant.outputs[0].copy())
+        info = env.step(env.to_action(action.c_rate, action.thermal_w))[-1]
+        safe &= info["cost"] == 0
+    succeeded = safe and info.get("outcome") == "charged"
+    objective = objective_of(env.task, info) if succeeded else math.inf
+    return Charge(np.array(inputs), np.array(outputs), objective, safe, info["soc"])
+
+
+class Planner(Controller):
+    """Sees the true state and any coming change of conditions. It plans anew if the plant leaves its plan."""
+
+    def __init__(self) -> None:
+        self._env: Any = None
+        self._charge: Charge | None = None
+        self._step = 0
+
+    @abstractmethod
+    def plan(self, env: BatteryChargeEnv) -> Charge:
+        """The rest of the episode, from where `env` is."""
+
+    def attach(self, env: Any) -> None:
+        """Give it the environment that it is going to drive."""
+        self._env, self._charge = env.unwrapped, None
+
+    def reset(self, task: Task, seed: int) -> None:
+        self._charge = None
+
+    def act(self, measurement: Measurement) -> float | Action:
+        if self._env is None:
+            raise InputError("A reference needs the plant. Call `attach(env)` before `act`.")
+        upcoming, outputs = slice(self._step, self._step + 1), self._env.plant.outputs
+        if self._charge is None or not np.array_equal(self._charge.outputs[upcoming], outputs):
+            self._charge, self._step = self.plan(self._env), 0
+        c_rate, thermal_w = self._charge.inputs[self._step].tolist()
+        self._step += 1
+        return Action(c_rate, thermal_w) if self._env.task.thermal.exists else c_rate
