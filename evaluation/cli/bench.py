@@ -37,7 +37,10 @@ def bench(
             help="Such as deepc, cccv,c_rate=1.5 or my.py:Mine; repeatable. By default, the built-in ones.",
         ),
     ] = None,
-    seeds: Seeds = defaults.SEEDS,
+    seeds: Annotated[
+        str | None,
+        Option(metavar="RANGE", help="Such as 3, 0-4 or 0-4,7. By default 0-4, and 0-19 for challenge."),
+    ] = None,
     jobs: Jobs = None,
     scheduler: Annotated[
         str | None, Option(metavar="ADDRESS", help="Run the episodes on this Dask scheduler.")
@@ -49,6 +52,12 @@ def bench(
         Path | None, Option(metavar="DIR", help="The folder for the results. By default, results/run-N.")
     ] = None,
     overwrite: Overwrite = False,
+    salt: Annotated[
+        str, Option(metavar="TEXT", help="Mixed into every draw, for episodes that no entry has seen.")
+    ] = "",
+    train_time_limit: Annotated[
+        float, Option(metavar="SECONDS", help="Stop a fit and training for a block of seeds after this long.")
+    ] = defaults.TRAIN_TIME_LIMIT_S,
 ) -> None:
     """Run controllers on scenarios, and rank them.
 
@@ -62,7 +71,9 @@ def bench(
 
     in_suites = [name for each in suite or () for name in SUITES[match_name("suite", each, SUITES)]]
     scenarios = [*in_suites, *(scenario or ())] or [defaults.SCENARIO]
-    request = new_request(controller or None, scenarios, seeds, jobs, scheduler, time_limit)
+    request = new_request(
+        controller or None, scenarios, seeds, jobs, scheduler, time_limit, train_time_limit, salt
+    )
     with resumable():
         results = fulfil(request, destination_for(out, overwrite, series="run"), show_progress=True)
     assert results.folder is not None

@@ -1,19 +1,24 @@
-"""The ranking: by the share of episodes both charged and safe, then by charge time over the oracle's."""
+"""The ranking: past a gate on safety, by the objective over the reference's, compared in pairs."""
 
 import math
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from bfc_gym.problem.limits import RULES
-from evaluation.ranking.intervals import mean_interval, share_interval
-from evaluation.ranking.metrics import EPISODE_OUTCOMES, limit_columns
+from evaluation.ranking.intervals import Resampled, share_interval
+from evaluation.ranking.metrics import EPISODE_OUTCOMES, TRACKS, limit_columns
+from evaluation.ranking.scores import Terms, scored
 from evaluation.support.text import count, two_digits
 
 #: A scenario and a seed: the same test for every controller.
 Case = tuple[str, int]
+
+#: An entry is ahead of another only by more than this share of its score.
+LEAST_GAP = 0.005
 
 
 @dataclass(frozen=True)
@@ -24,30 +29,55 @@ class Leaderboard:
     basis: str
 
 
-def rank(episodes: pd.DataFrame, references: Collection[str]) -> Leaderboard:
+def rank(
+    episodes: pd.DataFrame, references: Collection[str], terms: Mapping[str, Terms] | None = None
+) -> Leaderboard:
     """Rank on the cases that all entries ran, so that nobody gains by running only the easy ones."""
-    groups = dict(iter(episodes.groupby("controller", sort=False)))
+    terms = {name: (terms or {}).get(name, Terms()) for name in episodes["scenario"].unique()}
+    by_name = dict(iter(scored(episodes, terms).groupby("controller")))
+    groups = {name: by_name[name] for name in episodes["controller"].unique()}
     covered = {name: frozenset(_cases(group)) for name, group in groups.items()}
     basis = _common_cases({name: each for name, each in covered.items() if name not in references} or covered)
 
-    rows = []
+    rows = {}
     for name, group in groups.items():
-        in_basis = [case in basis for case in _cases(group)]
-        is_comparable = basis <= covered[name]
-        row = _summarise(group[in_basis] if is_comparable else group)
+        if is_comparable := basis <= covered[name]:
+            groups[name] = group[[case in basis for case in _cases(group)]]
+        row = _summarise(groups[name])
         if not is_comparable:
             row["remark"] = "; ".join(filter(None, ["ran other episodes", row["remark"]]))
         role = "reference" if name in references else "ranked" if is_comparable else "unranked"
-        rows.append({"controller": name, "role": role, **row})
+        rows[name] = {"rank": None, "controller": name, "role": role, **row}
 
-    merits = [_merit(row) for row in rows if row["role"] == "ranked"]
-    for row in rows:
-        row["rank"] = 1 + sum(other < _merit(row) for other in merits) if row["role"] == "ranked" else None
-    rows.sort(key=lambda row: (["reference", "ranked", "unranked"].index(row["role"]), _merit(row)))
-    table = pd.DataFrame(rows)
-    table.insert(0, "rank", table.pop("rank").astype("Int64"))
-    left_out = sum(len(covered[row["controller"]] - basis) for row in rows if row["role"] == "ranked")
-    return Leaderboard(table, _describe(basis, list(episodes["scenario"].unique()), left_out))
+    gate = math.fsum(terms[scenario].pass_share for scenario, _ in basis) / len(basis)
+    ranked = sorted(
+        (row for row in rows.values() if row["role"] == "ranked"), key=lambda row: _merit(row, gate)
+    )
+    if ranked:
+        _give_ranks(ranked, Resampled([groups[row["controller"]] for row in ranked], "score"), gate)
+    roles = ["reference", "ranked", "unranked"]
+    ordered = sorted(
+        rows.values(), key=lambda row: (roles.index(row["role"]), row["rank"] or 0, _merit(row, gate))
+    )
+    table = pd.DataFrame(ordered).astype({"rank": "Int64"})
+    table["tied"] = table["rank"].notna() & table["rank"].duplicated(keep=False)
+    left_out = sum(len(covered[row["controller"]] - basis) for row in ranked)
+    return Leaderboard(table, _describe(basis, terms, left_out, gate))
+
+
+def _give_ranks(rows: list[dict[str, Any]], scores: Resampled, gate: float) -> None:
+    """A rank is one more than the number of entries ahead. `rows` come in their order of merit."""
+    tiers = [_merit(row, gate)[:2] for row in rows]
+    ahead = np.zeros((len(rows), len(rows)), dtype=bool)
+    for place, row in enumerate(rows):
+        clearly = (scores.least_leads_over(place) > 0) & (
+            scores.means[place] > (1 + LEAST_GAP) * scores.means
+        )
+        leaders = [other for other in range(place) if tiers[other] < tiers[place] or clearly[other]]
+        # Whoever is ahead of a leader is ahead too, so that no entry outranks one that beat it.
+        ahead[place] = ahead[leaders].any(axis=0)
+        ahead[place, leaders] = True
+        row["rank"] = 1 + ahead[place].sum()
 
 
 def _cases(episodes: pd.DataFrame) -> list[Case]:
@@ -63,31 +93,33 @@ def _common_cases(covered: Mapping[str, frozenset[Case]]) -> frozenset[Case]:
     return max(overlaps, key=lambda cases: (sum(cases <= each for each in covered.values()), len(cases)))
 
 
-def _merit(row: Mapping[str, Any]) -> tuple[float, ...]:
-    """Lower is better. At an equal share, an entry that was never unsafe comes first, however slow."""
-    times = (row["time_ratio"], row["charge_time_s"])
-    slowness = [math.inf if math.isnan(each) else round(each, 9) for each in times]
+def _merit(row: Mapping[str, Any], gate: float) -> tuple[float, bool, float, float]:
+    """Lower is better. Below the gate, the share counts first, and then whether an entry was ever unsafe."""
+    slowness = row["score"], np.nan_to_num(row["charge_time_s"], nan=math.inf)
+    if row["success_share"] >= gate - 1e-9:
+        return -math.inf, False, *slowness
     return -row["success_share"], row["safe_share"] < 1, *slowness
 
 
 def _summarise(episodes: pd.DataFrame) -> dict[str, Any]:
-    charged = episodes["outcome"] == "charged"
-    succeeded = charged & episodes["safe"]
+    charged, succeeded = episodes["outcome"] == "charged", episodes["succeeded"]
     # An unsafe charge must not shorten the time of an entry that also has safe ones.
     timed = episodes[succeeded if succeeded.any() else charged]
-    ratios = timed["charge_time_s"] / timed["oracle_time_s"]
-    success_low, success_high = share_interval(succeeded.mean(), episodes["seed"].nunique())
-    ratio_low, ratio_high = mean_interval(ratios, timed["seed"])
+    episodes = episodes.assign(time_ratio=timed["charge_time_s"] / timed["oracle_time_s"])
+
+    def with_interval(name: str, mean: float, interval: tuple[float, float]) -> dict[str, float]:
+        return {name: mean, f"{name}_low": interval[0], f"{name}_high": interval[1]}
+
+    def resampled(name: str) -> dict[str, float]:
+        return with_interval(name, episodes[name].mean(), Resampled([episodes], name).interval(0))
+
+    share = succeeded.mean()
     return {
         "episodes": len(episodes),
-        "success_share": succeeded.mean(),
-        "success_share_low": success_low,
-        "success_share_high": success_high,
+        **with_interval("success_share", share, share_interval(share, episodes["identity"])),
         "safe_share": episodes["safe"].mean(),
         "charge_time_s": timed["charge_time_s"].mean(),
-        "time_ratio": ratios.mean(),
-        "time_ratio_low": ratio_low,
-        "time_ratio_high": ratio_high,
+        **resampled("time_ratio"),
         **{name: timed[name].mean() for name in ("stage_cost", "energy_efficiency", "sei_loss_ah")},
         "plating_margin_v": episodes["plating_margin_v"].min() if charged.any() else math.nan,
         **{name: episodes[name].mean() for name in ("violation_time_s", "fallback_steps", "fit_s")},
@@ -96,6 +128,9 @@ def _summarise(episodes: pd.DataFrame) -> dict[str, Any]:
         "samples": round(episodes["samples"].max()),
         "note": next(filter(None, episodes["note"]), ""),
         "remark": _remark(episodes),
+        **resampled("score"),
+        "distinct_episodes": episodes["identity"].nunique(),
+        "track": max(set(episodes["track"]) & set(TRACKS), key=TRACKS.index, default=""),
     }
 
 
@@ -119,15 +154,24 @@ def _remark(episodes: pd.DataFrame) -> str:
     return "; ".join(reasons)
 
 
-def _describe(basis: frozenset[Case], scenario_order: list[str], left_out: int) -> str:
+def _describe(basis: frozenset[Case], terms: Mapping[str, Terms], left_out: int, gate: float) -> str:
     present = {scenario for scenario, _ in basis}
-    scenarios = [name for name in scenario_order if name in present]
-    where = ", ".join(scenarios) if len(scenarios) <= 10 else count(len(scenarios), "scenario")
+    scenarios = [name for name in terms if name in present]
     seeds = describe_seeds({seed for _, seed in basis})
-    text = f"Ranked on {count(len(basis), 'episode')} each: {where}; {seeds}."
+    text = f"Ranked on {count(len(basis), 'episode')} each: {_listed(scenarios)}; {seeds}."
     if left_out:
         text += f" Left out, because not every entry ran them: {count(left_out, 'episode')}."
+    if gate < 1:
+        text += f" The gate is {100 * gate:.3g} % charged and safe."
+    if replayable := [name for name in scenarios if terms[name].is_replayable]:
+        text += f" One fixed profile, replayed, can win every seed of: {_listed(replayable)}."
+    if len(basis) == len(scenarios) > len(replayable):
+        text += " One seed gives no interval, so the ranks rest on the gaps alone."
     return text
+
+
+def _listed(scenarios: list[str]) -> str:
+    return ", ".join(scenarios) if len(scenarios) <= 10 else count(len(scenarios), "scenario")
 
 
 def describe_seeds(seeds: Collection[int]) -> str:

@@ -1,6 +1,7 @@
 """The leaderboard in words: its cells, the Markdown table and the terminal table."""
 
 import math
+import textwrap
 from collections.abc import Mapping
 from typing import Any
 
@@ -12,9 +13,6 @@ from evaluation.ranking.leaderboard import Leaderboard
 from evaluation.support.text import name_parts, printable, to_markdown
 
 MISSING = "-"
-
-# What the terminal's table takes for its figures. The names and the remarks share the rest.
-_FIGURES_WIDTH = 38
 
 
 def plain_console(stderr: bool = False) -> Console:
@@ -40,15 +38,24 @@ def duration(value: float) -> str:
 
 def cells(row: Mapping[str, Any]) -> dict[str, str]:
     """The text of each figure in a leaderboard's row."""
-    has_interval = not math.isnan(row["time_ratio_low"])
+
+    def interval(name: str) -> str:
+        low, high = row[f"{name}_low"], row[f"{name}_high"]
+        return "" if math.isnan(low) else f"±{(high - low) / 2:.3f}"
+
     return {
-        "rank": {"reference": "ref", "unranked": MISSING}.get(row["role"], str(row["rank"])),
+        "rank": {"reference": "ref", "unranked": MISSING}.get(
+            row["role"], f"{row['rank']}{'=' * row['tied']}"
+        ),
         "controller": row["controller"],
         "success": f"{percent(row['success_share'])}%",
         "success_interval": f"{percent(row['success_share_low'])}–{percent(row['success_share_high'])}",
         "time": number(row["charge_time_s"], ".0f"),
         "ratio": number(row["time_ratio"], ".3f"),
-        "ratio_interval": f"±{row['time_ratio_high'] - row['time_ratio']:.3f}" if has_interval else "",
+        "ratio_interval": interval("time_ratio"),
+        "score": number(row["score"], ".3f"),
+        "score_interval": interval("score"),
+        "track": row["track"] or MISSING,
         "act": duration(row["act_ms_median"]),
         "samples": f"{row['samples']:,}" if row["samples"] else MISSING,
         "remark": row["remark"],
@@ -58,14 +65,15 @@ def cells(row: Mapping[str, Any]) -> dict[str, str]:
 
 def markdown(board: Leaderboard, problems: list[str]) -> str:
     lines = [
-        "| Rank | Controller | Charged and safe (95 % CI) | Time (s) | Over the oracle's (95 % CI) "
-        "| Step (ms) | Samples | Remarks |",
-        "|--:|:--|--:|--:|--:|--:|--:|:--|",
+        "| Rank | Controller | Charged and safe (95 % CI) | Score (95 % CI) | Time (s) "
+        "| Over the oracle's (95 % CI) | Step (ms) | Track | Samples | Remarks |",
+        "|--:|:--|--:|--:|--:|--:|--:|:--|--:|:--|",
     ]
     for row in map(cells, board.table.to_dict("records")):
         texts = [
-            *(row["rank"], row["controller"], f"{row['success']} ({row['success_interval']})", row["time"]),
-            *(f"{row['ratio']} {row['ratio_interval']}", row["act"], row["samples"]),
+            *(row["rank"], row["controller"], f"{row['success']} ({row['success_interval']})"),
+            *(f"{row['score']} {row['score_interval']}", row["time"]),
+            *(f"{row['ratio']} {row['ratio_interval']}", row["act"], row["track"], row["samples"]),
             "; ".join(filter(None, [row["remark"], row["note"]])),
         ]
         lines.append(f"| {' | '.join(map(to_markdown, texts))} |")
@@ -90,24 +98,31 @@ def print_leaderboard(board: Leaderboard, problems: list[str]) -> None:
         "rank": "#",
         "controller": "controller",
         "success": "charged\n& safe",
+        "score": "score",
         "time": "time\n(s)",
         "ratio": "over\noracle",
         "act": "step\n(ms)",
+        "track": "track",
         "samples": "samples",
-        "remark": "why not",
     }
-    room = console.width - _FIGURES_WIDTH
-    name_width = room // 2 if any(row["remark"] for row in rows) else room - len(headings["remark"])
+    figures = [name for name in headings if name != "controller"]
+    widths = (max(map(len, [*headings[name].split("\n"), *(row[name] for row in rows)])) for name in figures)
+    name_width = console.width - sum(widths) - len(figures)
     for name, heading in headings.items():
-        if name in ("controller", "remark"):
-            table.add_column(heading, overflow="fold")
-        else:
-            table.add_column(heading, justify="right", no_wrap=True)
+        is_figure = name in figures
+        table.add_column(
+            heading, justify="right" if is_figure else "left", no_wrap=is_figure, overflow="fold"
+        )
     for row in rows:
         texts = {**row, "controller": _wrapped(row["controller"] + ("*" if row["note"] else ""), name_width)}
         style = "dim" if row["rank"] == "ref" else "yellow" if row["remark"] else None
         table.add_row(*(texts[name] for name in headings), style=style)
     console.print(table)
+    if failed := [row for row in rows if row["remark"]]:
+        console.print("\nWhy not:")
+        for row in failed:
+            line = f"{row['controller']}: {row['remark']}"
+            console.print(textwrap.fill(line, console.width, initial_indent="  ", subsequent_indent="      "))
     console.print()
     notes = [f"* {row['controller']}: {row['note']}" for row in rows if row["note"]]
     for line in (*notes, board.basis):

@@ -7,13 +7,15 @@ from typing import Any
 
 from pydantic import BaseModel, ValidationError
 
+from bfc_gym.problem.conditions import Conditions, Judging, Module
 from bfc_gym.problem.limits import Limits
 from bfc_gym.support.archive import check_format_version
 from bfc_gym.support.errors import InputError
+from evaluation.ranking.scores import Terms
 from evaluation.results.table import Key, read_stored_text
 from evaluation.support.provenance import digest
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 MAX_BYTES = 50_000_000
 MAX_PLANNED = 5_000_000
 
@@ -27,6 +29,16 @@ class ScenarioRecord(BaseModel):
     def limits(self) -> Limits:
         stored = dict(self.settings["limits"])
         return Limits(**{name: stored[name] for name in Limits.model_fields if name in stored})
+
+    @property
+    def judging(self) -> Judging:
+        return Judging(**self.settings.get("judging", {}))
+
+    @property
+    def terms(self) -> Terms:
+        draws = Conditions(**self.settings["conditions"]), Module(**self.settings.get("module", {}))
+        is_replayable = not any(each.draws_anything for each in draws)
+        return Terms(str(self.settings.get("objective", "time")), self.judging.pass_share, is_replayable)
 
 
 class ControllerRecord(BaseModel):
@@ -53,6 +65,11 @@ class Manifest(Setup):
     #: The name under which the oracle ran. It is among `controllers` only if it was asked for.
     oracle: str
     oracle_digest: str
+    #: The same for the optimum, which runs unasked only where it is the reference.
+    optimum: str = "optimum"
+    optimum_digest: str = ""
+    #: Tells salts apart without giving them away. Empty for none.
+    salt_digest: str = ""
     #: The setups of further runs that were merged into this one.
     merged: list[Setup] = []
     warnings: list[str] = []
@@ -60,17 +77,26 @@ class Manifest(Setup):
     def setup(self) -> Setup:
         return Setup(**{name: getattr(self, name) for name in Setup.model_fields})
 
-    def planned(self, with_oracle: bool = False) -> list[Key]:
-        names = dict.fromkeys([*self.controllers, self.oracle] if with_oracle else self.controllers)
-        return list(product(self.scenarios, names, self.seeds))
+    @property
+    def references(self) -> set[str]:
+        return {name for name, each in self.controllers.items() if each.is_reference}
+
+    def reference(self, scenario: str) -> str:
+        return self.optimum if self.scenarios[scenario].judging.reference == "optimum" else self.oracle
+
+    def planned(self, with_references: bool = False) -> list[Key]:
+        keys: list[Key] = []
+        for scenario in self.scenarios:
+            references = [self.oracle, self.reference(scenario)] * with_references
+            keys += product([scenario], dict.fromkeys([*self.controllers, *references]), self.seeds)
+        return keys
 
     def stamp(self, key: Key) -> str:
         """Equal for two episodes just when one may stand in for the other."""
         scenario, controller, seed = key
-        made_of = (
-            self.controllers[controller].digest if controller in self.controllers else self.oracle_digest
-        )
-        return digest(self.scenarios[scenario].fingerprint, made_of, seed)
+        unasked = self.oracle_digest if controller == self.oracle else self.optimum_digest
+        made_of = self.controllers[controller].digest if controller in self.controllers else unasked
+        return digest(self.scenarios[scenario].fingerprint, made_of, seed, *filter(None, [self.salt_digest]))
 
 
 def read_manifest(file: Path) -> Manifest:
@@ -85,14 +111,14 @@ def read_manifest(file: Path) -> Manifest:
         raise InputError(f"{damaged}. {remedy}")
     check_format_version(values.get("format_version"), FORMAT_VERSION, file)
     try:
-        manifest = Manifest.model_validate(values)
+        manifest = Manifest.model_validate({**values, "format_version": FORMAT_VERSION})
         for scenario in manifest.scenarios.values():
-            _ = scenario.limits
+            _ = scenario.limits, scenario.terms, float(scenario.settings["max_time_s"])
     except ValidationError as error:
         first = error.errors()[0]
         raise InputError(f"{damaged}: {'.'.join(map(str, first['loc']))}: {first['msg']}. {remedy}") from None
     except (KeyError, TypeError, ValueError):
-        raise InputError(f"{damaged}: a scenario's limits cannot be read. {remedy}") from None
+        raise InputError(f"{damaged}: a scenario's settings or limits cannot be read. {remedy}") from None
     if len(manifest.scenarios) * len(manifest.controllers) * len(manifest.seeds) > MAX_PLANNED:
         raise InputError(f"{damaged}: it plans over {MAX_PLANNED:,} episodes. {remedy}")
     return manifest

@@ -35,6 +35,11 @@ def _merge(runs: list[Results]) -> Results:
     rows: dict[Key, dict[str, Any]] = {}
     traces: dict[Key, Trace | Path] = {}
     for run in runs:
+        if run.manifest.salt_digest != manifest.salt_digest:
+            raise InputError(
+                f"{runs[0].folder} and {run.folder} were run with different salts, so their episodes differ "
+                "and cannot be paired. Run both with one --salt, or report each alone."
+            )
         _add_scenarios(manifest, run, runs)
         names = _add_controllers(manifest, run)
         _add_setup(manifest, run.manifest)
@@ -49,13 +54,18 @@ def _merge(runs: list[Results]) -> Results:
     results = assemble(manifest, rows, traces)
 
     # Entries are compared fairly only over one denominator.
-    times_s = pd.concat([run.episodes for run in runs]).groupby(["scenario", "seed"])["oracle_time_s"]
+    by_case = pd.concat([run.episodes for run in runs]).groupby(["scenario", "seed"])
     cases = pd.MultiIndex.from_frame(results.episodes[["scenario", "seed"]])
-    results.episodes["oracle_time_s"] = times_s.first().reindex(cases).to_numpy()
-    if (gap := (times_s.max() / times_s.min() - 1).max()) > _ORACLE_TOLERANCE:
-        manifest.warnings.append(
-            f"The oracle's times differ by up to {gap:.1%} between the runs. All ratios use the first run's."
-        )
+    for column, words in (
+        ("oracle_time_s", "oracle's times"),
+        ("reference_objective", "references' objectives"),
+    ):
+        results.episodes[column] = by_case[column].first().reindex(cases).to_numpy()
+        gap = (by_case[column].max() / by_case[column].min() - 1).max()
+        if gap > _ORACLE_TOLERANCE and not any(f"by up to {gap:.1%}" in each for each in manifest.warnings):
+            manifest.warnings.append(
+                f"The {words} differ by up to {gap:.1%} between the runs. All ratios use the first run's."
+            )
     manifest.warnings = list(dict.fromkeys(manifest.warnings))
     return results
 
@@ -89,6 +99,7 @@ def _add_controllers(manifest: Manifest, run: Results) -> dict[str, str]:
 
 def _add_setup(manifest: Manifest, other: Manifest) -> None:
     manifest.seeds = sorted({*manifest.seeds, *other.seeds})
+    manifest.optimum_digest = manifest.optimum_digest or other.optimum_digest
     manifest.warnings += other.warnings
     first = manifest.setup()
     for setup in (other.setup(), *other.merged):

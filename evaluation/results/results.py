@@ -12,7 +12,7 @@ from bfc_gym.support.errors import InputError, match_name
 from evaluation.ranking.leaderboard import Leaderboard, rank
 from evaluation.ranking.metrics import Trace
 from evaluation.results.manifest import Manifest
-from evaluation.results.table import Key, to_frame
+from evaluation.results.table import Key, migrated, to_frame
 from evaluation.results.trajectory_files import read_trajectory
 from evaluation.support.text import count
 
@@ -47,7 +47,8 @@ class Results:
 
     def board(self, scenario: str | None = None) -> Leaderboard:
         episodes = self.episodes if scenario is None else self.episodes[self.episodes["scenario"] == scenario]
-        return rank(episodes, {name for name, each in self.manifest.controllers.items() if each.is_reference})
+        terms = {name: each.terms for name, each in self.manifest.scenarios.items()}
+        return rank(episodes, self.manifest.references, terms)
 
     def trace(self, key: Key) -> Trace:
         """Empty if there is none."""
@@ -68,12 +69,13 @@ class Results:
                 f"{name} ended in an error in {count(len(failed), 'episode')}. "
                 f"The first, on {first['scenario']} with seed {first['seed']}: {first['error']}"
             )
-        unreferenced = self.episodes[self.episodes["oracle_time_s"].isna()].drop_duplicates(
+        unreferenced = self.episodes[self.episodes["reference_objective"].isna()].drop_duplicates(
             ["scenario", "seed"]
         )
         for scenario, cases in unreferenced.groupby("scenario", sort=False):
             lines.append(
-                f"The oracle has no time for {count(len(cases), 'seed')} of {scenario}, so no ratio either."
+                f"The {self.manifest.reference(scenario)} failed on {count(len(cases), 'seed')} of "
+                f"{scenario}. There, the best safe entry is the reference."
             )
         return lines
 
@@ -81,14 +83,31 @@ class Results:
 def assemble(
     manifest: Manifest, rows: Mapping[Key, dict[str, Any]], traces: Mapping[Key, Trace | Path]
 ) -> Results:
-    """The planned episodes among `rows`, in the planned order, each with the oracle's time."""
+    """The planned episodes among `rows`, in the planned order, each with its references' figures."""
     keys = [key for key in manifest.planned() if key in rows]
-    episodes = to_frame(
-        {
-            "oracle_time_s": rows.get((scenario, manifest.oracle, seed), {}).get("charge_time_s", math.nan),
-            **rows[scenario, controller, seed],
-            **{"scenario": scenario, "controller": controller, "seed": seed},
+    references = manifest.references
+    yardsticks = {
+        name: {
+            "oracle_time_s": (manifest.oracle, "charge_time_s"),
+            "reference_objective": (manifest.reference(name), "objective"),
         }
-        for scenario, controller, seed in keys
-    )
+        for name in manifest.scenarios
+    }
+
+    def completed(scenario: str, controller: str, seed: int) -> dict[str, Any]:
+        row = {
+            **rows[scenario, controller, seed],
+            "scenario": scenario,
+            "controller": controller,
+            "seed": seed,
+        }
+        for column, (name, figure) in yardsticks[scenario].items():
+            if reference := rows.get((scenario, name, seed)):
+                succeeded = reference["outcome"] == "charged" and reference["safe"]
+                row[column] = migrated(reference)[figure] if succeeded else math.nan
+        if row["outcome"] == "timeout" and math.isnan(row.get("end_time_s", math.nan)):  # of version 1
+            row["end_time_s"] = manifest.scenarios[scenario].settings["max_time_s"]
+        return row | ({"track": ""} if controller in references else {})
+
+    episodes = to_frame(completed(*key) for key in keys)
     return Results(episodes, manifest, {key: traces[key] for key in keys if key in traces})

@@ -29,6 +29,9 @@ def plot_file(folder: Path, scenario: str) -> Path:
     return folder / "plots" / f"{file_stem(scenario)}.png"
 
 
+Rows = dict[Key, dict[str, Any]]
+
+
 class Occupied(InputError):
     """The folder holds something that the run would destroy, or another run is using it."""
 
@@ -39,6 +42,8 @@ class Store:
 
     folder: Path
     manifest: Manifest
+    #: The finished results that the folder's table held, and that still stand. No error may replace one.
+    earlier: Rows
 
     def trajectory_file(self, key: Key) -> Path:
         return trajectory_file(self.folder, key)
@@ -46,10 +51,7 @@ class Store:
     def reusable_row(self, key: Key) -> dict[str, Any] | None:
         """An error is tried again, since its cause may be gone."""
         episode = _stored_episode(self.folder, self.manifest, key)
-        if episode is None or episode.row["outcome"] == "error":
-            return None
-        in_time = episode.duration_s <= self.manifest.time_limit_s or key[1] == self.manifest.oracle
-        return episode.row if in_time else None
+        return None if episode is None or episode.row["outcome"] == "error" else episode.row
 
     def save(self, key: Key, episode: Episode) -> Path:
         write_trajectory(self.trajectory_file(key), self.manifest.stamp(key), episode)
@@ -73,14 +75,14 @@ class Destination:
         with ExitStack() as stack:
             for folder in self._candidates():
                 try:
-                    stack.enter_context(
+                    earlier = stack.enter_context(
                         _claimed(folder, manifest, keys, self.overwrite and self.series is None)
                     )
                     break
                 except Occupied:
                     if self.series is None:
                         raise
-            yield Store(folder, manifest)
+            yield Store(folder, manifest, earlier)
 
     def _candidates(self) -> Iterator[Path]:
         if self.series is None:
@@ -96,14 +98,14 @@ class Destination:
 
 
 @contextmanager
-def _claimed(folder: Path, manifest: Manifest, keys: list[Key], overwrite: bool) -> Iterator[None]:
+def _claimed(folder: Path, manifest: Manifest, keys: list[Key], overwrite: bool) -> Iterator[Rows]:
     with ExitStack() as stack:
         try:
             if folder.exists() and not folder.is_dir():
                 raise Occupied(f"{folder} is a file. Give a folder for the results.")
             folder.mkdir(parents=True, exist_ok=True)
             stack.enter_context(FileLock(folder / ".lock", blocking=False))
-            _make_room(folder, manifest, set(keys), overwrite)
+            earlier = _make_room(folder, manifest, set(keys), overwrite)
         except Timeout:
             raise Occupied(
                 f"Another run is writing to {folder}. Wait for it, or choose another folder."
@@ -112,16 +114,16 @@ def _claimed(folder: Path, manifest: Manifest, keys: list[Key], overwrite: bool)
             kind = Occupied if os.path.lexists(folder) else InputError
             raise kind(f"Cannot write to {folder}: {error.strerror}. Choose another folder.") from None
         _write_manifest(folder, manifest, episodes=None)
-        yield
+        yield earlier
 
 
-def _make_room(folder: Path, new: Manifest, asked: set[Key], overwrite: bool) -> None:
-    """Delete what an earlier run left that is no part of the new one. Results go only if `overwrite`."""
+def _make_room(folder: Path, new: Manifest, asked: set[Key], overwrite: bool) -> Rows:
+    """Delete what is no part of the new run, and return the results that stay. Others need `overwrite`."""
     remedy = "Choose another folder, or replace them with --overwrite (overwrite=True in Python)."
     summaries = [folder / name for name in (MANIFEST, EPISODES, *VIEW_FILES)]
     if not any(file.exists() for file in summaries):
-        return
-    kept = {(key, new.stamp(key)) for key in new.planned(with_oracle=True)}
+        return {}
+    kept = {(key, new.stamp(key)) for key in new.planned(with_references=True)}
     try:
         old = read_folder(folder)
     except InputError as error:
@@ -129,18 +131,20 @@ def _make_room(folder: Path, new: Manifest, asked: set[Key], overwrite: bool) ->
             raise Occupied(
                 f"{folder} holds files that this run cannot resume from. {remedy} ({error})"
             ) from None
-        doomed = summaries
+        doomed, standing = summaries, {}
     else:
-        done = keys_of(old.episodes[old.episodes["outcome"] != "error"])
+        finished = old.episodes[old.episodes["outcome"] != "error"]
+        done = dict(zip(keys_of(finished), finished.to_dict("records"), strict=True))
         lost = [key for key in done if key not in asked or (key, old.manifest.stamp(key)) not in kept]
         if lost and not overwrite:
             reason = _difference(lost[0], old.manifest, new, asked)
             raise Occupied(
                 f"{folder} holds {count(len(lost), 'result')} that this run would lose: {reason}. {remedy}"
             )
+        standing = {key: done[key] for key in done.keys() - lost}
         stale = [
             key
-            for key in old.manifest.planned(with_oracle=True)
+            for key in old.manifest.planned(with_references=True)
             if (key, old.manifest.stamp(key)) not in kept
         ]
         doomed = [
@@ -151,6 +155,7 @@ def _make_room(folder: Path, new: Manifest, asked: set[Key], overwrite: bool) ->
         ]
     for file in doomed:
         file.unlink(missing_ok=True)
+    return standing
 
 
 def _difference(key: Key, old: Manifest, new: Manifest, asked: set[Key]) -> str:
@@ -159,6 +164,8 @@ def _difference(key: Key, old: Manifest, new: Manifest, asked: set[Key]) -> str:
         return f"it does not include {controller} on {scenario} with seed {seed}"
     if old.scenarios[scenario].fingerprint != new.scenarios[scenario].fingerprint:
         return f"the scenario {scenario} has changed"
+    if old.salt_digest != new.salt_digest:
+        return "the salt has changed"
     if old.product_digest != new.product_digest:
         return "bfc-gym or one of its numerical packages has changed"
     return f"the code or files of {controller} have changed"
@@ -186,7 +193,7 @@ def read_folder(folder: Path) -> Results:
     manifest = read_manifest(folder / MANIFEST)
     rows = _read_rows(folder / EPISODES, manifest)
     if manifest.episodes is None:
-        for key in manifest.planned(with_oracle=True):
+        for key in manifest.planned(with_references=True):
             if episode := _stored_episode(folder, manifest, key):
                 rows[key] = episode.row
     files = {key: trajectory_file(folder, key) for key in rows}
@@ -197,7 +204,7 @@ def read_folder(folder: Path) -> Results:
     return results
 
 
-def _read_rows(file: Path, manifest: Manifest) -> dict[Key, dict[str, Any]]:
+def _read_rows(file: Path, manifest: Manifest) -> Rows:
     if manifest.episodes is None and not file.exists():
         return {}
     episodes = read_episodes(file)

@@ -26,18 +26,29 @@ _FIGURES = (
     *("min_anode_potential_v", "plating_margin_v", "energy_efficiency", "sei_loss_ah", "violation_time_s"),
     *(name for rule in RULES for name in limit_columns(rule)),
 )
+_SINCE_VERSION_2 = {
+    **{"objective": float, "reference_objective": float, "track": str},
+    **{"end_time_s": float, "thermal_energy_wh": float},
+}
 COLUMNS: Mapping[str, type] = {
     **{"scenario": str, "controller": str, "seed": int, "outcome": str, "safe": bool, "broken_limits": str},
     **dict.fromkeys(_FIGURES, float),
     **{"fallback_steps": int, "fit_s": float, "act_ms_median": float, "act_ms_p99": float},
     **{"samples": int, "note": str, "error": str},
+    **_SINCE_VERSION_2,
 }
 _BLANK = {str: "", int: 0, bool: False, float: math.nan}
 _TRUTH = {"true": True, "false": False, "1": True, "0": False}
 
 
+def migrated(row: Mapping[str, Any]) -> dict[str, Any]:
+    """A row of version 1 gains its objective, which was always the time, and its track."""
+    renamed = {"objective": "charge_time_s", "reference_objective": "oracle_time_s"}
+    return {"track": "data", **{new: row[old] for new, old in renamed.items() if old in row}, **row}
+
+
 def to_frame(rows: Iterable[Mapping[str, Any]]) -> pd.DataFrame:
-    filled = [[row.get(name, _BLANK[kind]) for name, kind in COLUMNS.items()] for row in rows]
+    filled = [[row.get(name, _BLANK[kind]) for name, kind in COLUMNS.items()] for row in map(migrated, rows)]
     return pd.DataFrame(filled, columns=list(COLUMNS)).astype(dict(COLUMNS))
 
 
@@ -73,7 +84,9 @@ def read_episodes(file: Path) -> pd.DataFrame:
     rows = []
     try:
         header = [name.strip().lower() for name in next(reader)]
-        if wrong := [name for name in COLUMNS if header.count(name) != 1]:
+        is_old = not _SINCE_VERSION_2.keys() & header
+        names = [name for name in COLUMNS if not (is_old and name in _SINCE_VERSION_2)]
+        if wrong := [name for name in names if header.count(name) != 1]:
             raise InputError(f"it needs exactly one column named {wrong[0]}")
         while not header[-1]:
             header.pop()
@@ -82,7 +95,8 @@ def read_episodes(file: Path) -> pd.DataFrame:
                 continue
             if len(cells) < len(header) or "".join(cells[len(header) :]).strip():
                 raise InputError(f"it has {len(cells)} cells, and the header has {len(header)}")
-            rows.append(_parse_row(dict(zip(header, cells, strict=False)), decimal_comma=delimiter != ","))
+            named = dict(zip(header, cells, strict=False))
+            rows.append(_parse_row({name: named[name] for name in names}, decimal_comma=delimiter != ","))
     except (InputError, csv.Error) as error:
         place = f"{file} is damaged at line {lines_above + reader.line_num}"
         raise InputError(
@@ -93,7 +107,8 @@ def read_episodes(file: Path) -> pd.DataFrame:
 
 def _parse_row(cells: Mapping[str, str], decimal_comma: bool) -> dict[str, Any]:
     row = {}
-    for name, kind in COLUMNS.items():
+    for name in cells:
+        kind = COLUMNS[name]
         try:
             row[name] = _parse_cell(cells[name].strip(), kind, decimal_comma)
         except (ValueError, KeyError):
@@ -102,8 +117,12 @@ def _parse_row(cells: Mapping[str, str], decimal_comma: bool) -> dict[str, Any]:
     row["outcome"] = match_name("outcome", row["outcome"], EPISODE_OUTCOMES)
     if row["outcome"] == "charged" and not row["charge_time_s"] > 0:
         raise InputError("a charged episode needs a positive charge_time_s")
-    if row["oracle_time_s"] <= 0:
-        raise InputError("oracle_time_s must be positive or blank")
+    row = migrated(row)
+    if row["outcome"] == "charged" and not row["objective"] >= 0:
+        raise InputError("a charged episode needs its objective")
+    for name in ("oracle_time_s", "reference_objective"):
+        if row[name] <= 0:
+            raise InputError(f"{name} must be positive or blank")
     if row["safe"] and row["broken_limits"]:
         raise InputError("the episode is marked safe, but has broken_limits")
     return row

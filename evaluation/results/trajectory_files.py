@@ -5,11 +5,11 @@ from pathlib import Path
 from typing import Any
 
 from bfc_gym.support.archive import open_archive, save_archive
-from evaluation.ranking.metrics import TRACE_COLUMNS, Trace
+from evaluation.ranking.metrics import FURTHER_COLUMNS, TRACE_COLUMNS, Trace
 from evaluation.results.table import Key
 from evaluation.support.text import file_stem, printable
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 
 @dataclass(frozen=True)
@@ -36,8 +36,7 @@ def write_trajectory(file: Path, stamp: str, episode: Episode) -> None:
 def read_trajectory(file: Path) -> tuple[str, Episode]:
     """The stamp of what the episode was run with, and the episode."""
     with open_archive(file, "trajectory", FORMAT_VERSION) as (header, arrays):
-        trace = (
-            {name: arrays[name].reshape(len(arrays["time_s"])) for name in TRACE_COLUMNS} if arrays else {}
-        )
+        names = [*TRACE_COLUMNS, *(name for name in FURTHER_COLUMNS if name in arrays)] if arrays else []
+        trace = {name: arrays[name].reshape(len(arrays["time_s"])) for name in names}
         row = {**header["row"], "outcome": header["row"]["outcome"]}
         return header["stamp"], Episode(row, trace, float(header["duration_s"]))

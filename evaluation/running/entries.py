@@ -14,10 +14,11 @@ from typing import Any
 import cloudpickle
 
 from bfc_gym.support.errors import InputError
-from controllers.base import Controller
 from controllers.plugins.loading import behind_filter, build, find, loading
 from controllers.plugins.spec import Spec, parse_spec
 from controllers.plugins.user_modules import PACKAGE_PREFIX
+from controllers.reference.planner import Planner
+from controllers.toolkit.adapters import learns_by
 from controllers.toolkit.arguments import parameters_of
 from evaluation.running import sources
 from evaluation.support.provenance import digest, file_digest, product_digest
@@ -36,6 +37,7 @@ class Entry:
     # `examine` fills in the rest.
     is_reference: bool = False
     needs_data: bool = False
+    needs_lab: bool = False
     options: Mapping[str, Any] = field(default_factory=dict)
     option_paths: Mapping[str, Path] = field(default_factory=dict)
     search_path: tuple[Path, ...] = ()
@@ -113,8 +115,9 @@ def examine(entry: Entry) -> Entry:
         snapshot = {file: file.read_bytes() for file in code}
         entry = dataclasses.replace(
             entry,
-            is_reference=is_oracle(controller),
-            needs_data=type(outermost).fit is not Controller.fit,
+            is_reference=isinstance(controller, Planner),
+            needs_data=learns_by(outermost, "fit"),
+            needs_lab=learns_by(controller, "train"),
             options=_all_options(thing, arguments),
             option_paths={key: path for key, path in paths.items() if path},
             search_path=() if entry.is_built_in else tuple(sources.user_search_path()),
@@ -124,12 +127,6 @@ def examine(entry: Entry) -> Entry:
             ),
         )
         return dataclasses.replace(entry, files_digest=entry.current_files_digest())
-
-
-def is_oracle(controller: Controller) -> bool:
-    from controllers.reference.oracle import Oracle
-
-    return isinstance(controller, Oracle)
 
 
 @contextmanager

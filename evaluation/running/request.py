@@ -6,24 +6,25 @@ import os
 import re
 from collections import Counter
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import islice
 from numbers import Integral, Real
 from typing import Any
 
 from bfc_gym.problem.scenario import Scenario
-from bfc_gym.problem.scenario_files import SUITES, load_scenario
+from bfc_gym.problem.scenario_files import BUILT_IN_SCENARIOS, load_scenario
 from bfc_gym.support.errors import InputError
 from controllers.registry import BUILT_IN
 from evaluation.running.entries import Entry, new_entry
 from evaluation.running.pools import available_cores
+from evaluation.support import defaults
 from evaluation.support.text import printable
 
 MAX_SEED = 2**32 - 1
 MAX_SEEDS = 10_000
 MAX_EPISODES = 100_000
 MAX_JOBS = 512
-ORACLE = "oracle"
+ORACLE, OPTIMUM = "oracle", "optimum"
 
 
 @dataclass(frozen=True)
@@ -34,24 +35,40 @@ class Request:
     jobs: int
     scheduler: str | None
     time_limit_s: float
+    train_time_limit_s: float
+    salt: str = field(repr=False)
 
 
 def new_request(
-    controllers: Any, scenarios: Any, seeds: Any, jobs: int | None, scheduler: str | None, time_limit_s: float
+    controllers: Any,
+    scenarios: Any,
+    seeds: Any,
+    jobs: int | None,
+    scheduler: str | None,
+    time_limit_s: float,
+    train_time_limit_s: float = defaults.TRAIN_TIME_LIMIT_S,
+    salt: str = "",
 ) -> Request:
     if jobs is not None and not (isinstance(jobs, Integral) and 1 <= jobs <= MAX_JOBS):
         raise InputError(
             f"jobs is {jobs!r}. Give a number from 1 to {MAX_JOBS}, or leave it out for all cores."
         )
-    if not (isinstance(time_limit_s, Real) and 0 < time_limit_s < math.inf):
-        raise InputError(f"The time limit is {time_limit_s!r}. Give a positive number of seconds.")
+    for limit_s in (time_limit_s, train_time_limit_s):
+        if not (isinstance(limit_s, Real) and 0 < limit_s < math.inf):
+            raise InputError(f"The time limit is {limit_s!r}. Give a positive number of seconds.")
+    if not isinstance(salt, str):
+        raise InputError(f"The salt is text, not a {type(salt).__name__}. Put it in quotes.")
+    named = _name_scenarios(scenarios)
+    judgings = [each.judging for each in named.values()]
     request = Request(
-        _name_controllers(controllers),
-        _name_scenarios(scenarios),
-        parse_seeds(seeds),
+        _name_controllers(controllers, any(each.reference == OPTIMUM for each in judgings)),
+        named,
+        parse_seeds(range(max((each.seeds for each in judgings), default=1)) if seeds is None else seeds),
         int(jobs or available_cores()),
         scheduler,
         float(time_limit_s),
+        float(train_time_limit_s),
+        salt,
     )
     sizes = {
         "controller": len(request.entries),
@@ -96,12 +113,17 @@ def _as_list(given: Any) -> list[Any]:
     return sorted(listed, key=str) if isinstance(given, set | frozenset) else listed
 
 
-def _name_controllers(controllers: Any) -> list[Entry]:
+def _name_controllers(controllers: Any, is_challenge: bool) -> list[Entry]:
     if controllers is None:
-        controllers = [name for name, built_in in BUILT_IN.items() if built_in.default]
+        controllers = [
+            name
+            for name, built_in in BUILT_IN.items()
+            if built_in.default or (is_challenge and built_in.for_challenge)
+        ]
     is_named = isinstance(controllers, Mapping)
     given = controllers.items() if is_named else ((None, each) for each in _as_list(controllers))
     entries: dict[str, Entry] = {}
+    reserved = (ORACLE, OPTIMUM) if is_challenge else (ORACLE,)
     for label, controller in given:
         if isinstance(controller, os.PathLike):
             controller = os.fspath(controller)
@@ -113,7 +135,7 @@ def _name_controllers(controllers: Any) -> list[Entry]:
             copies += 1
             name = f"{first_choice} #{copies}"
         if (is_named and not name) or (
-            name == ORACLE and not (isinstance(controller, str) and controller.strip() == ORACLE)
+            name in reserved and not (isinstance(controller, str) and controller.strip() == name)
         ):
             raise InputError(f"A controller cannot be named {name!r}. Choose another name.")
         entries[name] = new_entry(name, controller)
@@ -135,7 +157,7 @@ def _name_scenarios(scenarios: Any) -> dict[str, Scenario]:
     named = {}
     for (name, fingerprint), scenario in distinct.items():
         keeps_name = uses[name] == 1 or (
-            name in SUITES["full"] and load_scenario(name).fingerprint() == fingerprint
+            name in BUILT_IN_SCENARIOS and load_scenario(name).fingerprint() == fingerprint
         )
         named[name if keeps_name else f"{name} ({fingerprint[:6]})"] = scenario
     return named

@@ -3,8 +3,8 @@
 from pathlib import Path
 
 SCENARIO = "paper"
-SEEDS = "0-4"
 TIME_LIMIT_S = 600.0
+TRAIN_TIME_LIMIT_S = 3600.0
 RESULTS_FOLDER = "results"
 PAPER_SEEDS = "0-9"
 PAPER_FOLDER = Path(RESULTS_FOLDER, "paper")

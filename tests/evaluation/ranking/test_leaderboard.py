@@ -5,6 +5,7 @@ import pytest
 from scipy import stats
 
 from evaluation.ranking.leaderboard import rank
+from evaluation.ranking.scores import Terms
 from evaluation.report.board_text import markdown, print_leaderboard
 from evaluation.results.table import to_frame
 
@@ -18,8 +19,12 @@ def episode(controller, time_s=1000.0, seed=0, scenario="a", **changes):
     return {"scenario": scenario, "controller": controller, "seed": seed, **usual, **changes}
 
 
-def board_of(*episodes):
-    return rank(to_frame(episodes), references={"oracle"})
+def board_of(*episodes, **terms):
+    return rank(to_frame(episodes), {"oracle"}, {"a": Terms(**terms)})
+
+
+def series(controller, times_s, **changes):
+    return [episode(controller, time_s, seed, **changes) for seed, time_s in enumerate(times_s)]
 
 
 def ranks(board):
@@ -36,7 +41,7 @@ def test_safety_comes_before_speed_and_the_oracle_is_not_ranked():
         episode("twin", 1100),
         episode("oracle", 1000),
     )
-    expected = {"oracle": 0, "quick": 1, "twin": 1, "slow": 3, "idle": 4, "reckless": 5, "crashing": 6}
+    expected = {"oracle": 0, "quick": 1, "twin": 1, "slow": 3, "idle": 4, "crashing": 5, "reckless": 5}
     assert list(ranks(board).items()) == list(expected.items())
 
 
@@ -74,18 +79,90 @@ def test_an_entry_with_nothing_in_common_is_not_ranked():
 @pytest.mark.parametrize("successes", [0, 3, 7])
 def test_the_share_has_wilsons_interval(successes):
     row = board_of(
-        *(episode("x", seed=seed, **(HOT if seed >= successes else {})) for seed in range(7))
+        *(episode("x", 1000 + seed, seed, **(HOT if seed >= successes else {})) for seed in range(7))
     ).table.iloc[0]
     expected = stats.binomtest(successes, 7).proportion_ci(method="wilson")
     assert (row["success_share_low"], row["success_share_high"]) == pytest.approx(tuple(expected))
 
 
-def test_the_ratio_has_students_interval_over_the_seeds_means():
-    times_s = np.random.default_rng(0).uniform(1000, 1500, (6, 3))
-    rows = (episode("x", time_s, seed, str(scenario)) for (seed, scenario), time_s in np.ndenumerate(times_s))
-    row = board_of(*rows).table.iloc[0]
-    expected = stats.ttest_1samp(times_s.mean(axis=1) / 1000, 0).confidence_interval()
-    assert (row["time_ratio_low"], row["time_ratio_high"]) == pytest.approx(tuple(expected))
+def test_the_ratios_interval_is_stratified_and_as_wide_as_students():
+    rng = np.random.default_rng(0)
+    times_s = rng.normal([[1100], [1900]], 30, (2, 12))
+    row = board_of(*series("x", times_s[0]), *series("x", times_s[1], scenario="b")).table.iloc[0]
+    error = np.sqrt(stats.sem(times_s / 1000, axis=1) @ stats.sem(times_s / 1000, axis=1)) / 2
+    width = row["time_ratio_high"] - row["time_ratio_low"]
+    assert width == pytest.approx(2 * stats.t.ppf(0.975, 11) * error, rel=0.1)
+
+
+def test_a_gap_must_be_both_clear_and_over_half_a_percent():
+    cells_s, jitter_s = np.linspace(1000, 1600, 10), 150 * (-1) ** np.arange(10)
+    assert ranks(board_of(episode("x", 1004.8), episode("y", 1005))) == {"x": 1, "y": 1}
+    assert ranks(board_of(*series("x", cells_s), *series("y", cells_s * 1.004))) == {"x": 1, "y": 1}
+    # Unpaired, the cells' spread would hide this gap.
+    assert ranks(board_of(*series("x", cells_s), *series("y", cells_s * 1.01))) == {"x": 1, "y": 2}
+    noisy = board_of(*series("x", cells_s), *series("y", cells_s * 1.02 + jitter_s))
+    assert ranks(noisy) == {"x": 1, "y": 1} and noisy.table["tied"].all()
+
+
+def test_equal_entries_are_seldom_told_apart():
+    rng = np.random.default_rng(1)
+    boards = (
+        board_of(*series("x", rng.normal(1500, 150, 4)), *series("y", rng.normal(1500, 150, 4)))
+        for _ in range(40)
+    )
+    assert sum(not board.table["tied"].all() for board in boards) <= 4
+
+
+def test_repeats_are_no_evidence():
+    intervals = [
+        f"{name}_{end}" for name in ("success_share", "time_ratio", "score") for end in ("low", "high")
+    ]
+    once, often = (board_of(*series("x", [1100] * seeds)).table for seeds in (1, 10))
+    assert once[intervals].equals(often[intervals]) and often["distinct_episodes"].item() == 1
+    few, repeated = (board_of(*series("x", [1100, 1200, 1400] * copies)).table.iloc[0] for copies in (1, 8))
+    assert repeated["success_share_low"] == pytest.approx(few["success_share_low"])
+    assert repeated["score_high"] - repeated["score_low"] > 0.9 * (few["score_high"] - few["score_low"])
+
+
+@pytest.mark.parametrize(
+    ("failure", "score"),
+    [(HOT, 2), (ERROR, 2), ({**HOT, "charge_time_s": 2600}, 2.6), ({**TIMEOUT, "end_time_s": 7200}, 7.2)],
+)
+def test_a_failure_counts_as_twice_the_reference_or_as_its_own_time(failure, score):
+    row = board_of(episode("x", 1100), episode("x", 900, 1, **failure)).table.iloc[0]
+    assert (row["score"], row["time_ratio"]) == pytest.approx(((1.1 + score) / 2, 1.1))
+
+
+def test_failing_the_hard_episode_gains_nothing():
+    easy, hard = {"scenario": "easy"}, {"scenario": "hard"}
+    board = board_of(
+        *(episode("shirker", 1050, **easy), episode("shirker", **hard, **HOT)),
+        *(episode("trier", **easy, **HOT), episode("trier", 1060, **hard)),
+        *(episode("slow", 1500, **easy), episode("slow", **hard, **TIMEOUT, end_time_s=3000)),
+    )
+    assert ranks(board) == {"slow": 1, "shirker": 2, "trier": 2}
+
+
+def test_past_the_gate_the_score_counts_and_below_it_the_share():
+    def entry(name, time_s, failures):
+        return [episode(name, time_s + seed, seed, **(HOT if seed < failures else {})) for seed in range(40)]
+
+    episodes = [
+        *entry("careful", 1500, 0),
+        *entry("bold", 1100, 2),
+        *entry("rash", 1000, 3),
+        *entry("wild", 900, 9),
+    ]
+    assert list(ranks(board_of(*episodes, pass_share=0.95))) == ["bold", "careful", "rash", "wild"]
+    assert list(ranks(board_of(*episodes))) == ["careful", "bold", "rash", "wild"]
+
+
+def test_the_best_safe_entry_stands_in_for_a_reference_that_failed():
+    blank = {"oracle_time_s": math.nan}
+    board = board_of(
+        episode("x", 1500, **blank), episode("y", 1200, **blank), episode("z", 900, **blank, **HOT)
+    )
+    assert board.table[["controller", "score"]].to_numpy().tolist() == [["y", 1], ["x", 1.25], ["z", 2]]
 
 
 def test_the_terminal_table_fits_80_columns_and_keeps_text_as_text(capsys, monkeypatch):
@@ -103,15 +180,9 @@ def test_the_terminal_table_fits_80_columns_and_keeps_text_as_text(capsys, monke
 
 def test_the_terminal_table_breaks_a_name_only_between_its_parts(capsys, monkeypatch):
     monkeypatch.setenv("COLUMNS", "80")
-    broken = HOT | {"broken_limits": "slew temperature_high", "slew_peak_c_rate": 1.8}
-    print_leaderboard(board_of(episode("my.py:Mine,lambda_g=12345,horizon=678", **broken)), [])
-    assert {"my.py:Mine,", "lambda_g=12345,", "horizon=678"} <= set(capsys.readouterr().out.split())
-
-
-def test_a_name_has_more_room_where_nothing_needs_a_remark(capsys, monkeypatch):
-    monkeypatch.setenv("COLUMNS", "80")
-    print_leaderboard(board_of(episode("my.py:Mine,c_rate=2,safety_filter=true"), episode("oracle")), [])
-    assert {"my.py:Mine,c_rate=2,", "safety_filter=true"} <= set(capsys.readouterr().out.split())
+    name = "my.py:Mine,lambda_g=12345,lambda_projection=67890,horizon=678"
+    print_leaderboard(board_of(episode(name, **HOT)), [])
+    assert {"my.py:Mine,lambda_g=12345,", f"{name}:"} <= set(capsys.readouterr().out.split())
 
 
 def test_markdown_keeps_text_as_text():

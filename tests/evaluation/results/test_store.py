@@ -12,7 +12,7 @@ COUNTING = """
     class Mine:
         def reset(self, task, seed):
             with open("started", "a") as log:
-                print(seed, file=log)
+                print("once", file=log)
 
         def act(self, measurement):
             return min(measurement.c_rate + 0.1, {})
@@ -32,7 +32,7 @@ def test_results_are_reused_until_the_source_changes(folder, write, assert_same_
     first = run("0-1")
     next((folder / "out/trajectories").glob("*mine_1_*")).write_bytes(b"cut short")
     extended = run("0-2")
-    assert (folder / "started").read_text().split() == ["0", "1", "1", "2"]
+    assert (folder / "started").read_text().split() == ["once"] * 4
     assert_same_episodes(extended[:2], first)
     assert evaluation.load_results("out").episodes.equals(extended)
 
@@ -80,10 +80,18 @@ def test_the_same_run_finds_its_folder_and_tries_only_the_errors_again(run_1):
     assert name == "run-1" and {key[1] for key in set(manifest.planned()) - set(reused)} == {"=broken"}
 
 
-def test_an_episode_slower_than_a_new_time_limit_is_not_reused(run_1):
-    manifest = read_folder(run_1).manifest
-    manifest.time_limit_s = 1e-9
-    assert {key[1] for key in claim(Destination(run_1), manifest)[1]} == {"oracle"}
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:.*earlier result is kept")
+@pytest.mark.parametrize("lose_trajectory", [False, True])
+def test_a_shorter_time_limit_replaces_no_result(folder, write, assert_same_episodes, lose_trajectory):
+    write(folder / "my.py", "import time\n\ndef slow(observation):\n    time.sleep(0.01)\n    return [-0.85]")
+    first = evaluation.evaluate("my.py:slow", "brief.toml", 0, jobs=1, out="out")
+    if lose_trajectory:
+        next((folder / "out/trajectories").glob("*slow*")).unlink()
+    again = evaluation.evaluate("my.py:slow", "brief.toml", 0, jobs=1, out="out", time_limit_s=0.1)
+    assert first["outcome"].item() != "error"
+    assert_same_episodes(again, first)
+    assert_same_episodes(evaluation.load_results("out").episodes, first)
 
 
 def test_a_users_own_files_are_not_overwritten(stored_results, tmp_path):

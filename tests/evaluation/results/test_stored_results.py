@@ -48,7 +48,7 @@ def test_the_stored_sample_opens_whole(stored_results):
     [
         (
             "run.json",
-            lambda text: text.replace('"format_version": 1', '"format_version": 2'),
+            lambda text: text.replace('"format_version": 1', '"format_version": 99'),
             "Upgrade bfc-gym",
         ),
         ("run.json", lambda text: text[:200], "run.json is damaged"),

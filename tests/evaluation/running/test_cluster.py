@@ -15,6 +15,7 @@ MINE = """
     import os, time, psutil
     from pathlib import Path
     from controllers import Controller
+    from evaluation.running.seeds import seeds_of
     import helper
 
     class Mine(Controller):
@@ -26,7 +27,7 @@ MINE = """
 
         def reset(self, task, seed):
             marker = Path(os.environ.get("MARKER", os.devnull))
-            if seed == 1 and not marker.exists():
+            if seed == seeds_of(1).controller and not marker.exists():
                 marker.write_text(str([parent.pid for parent in psutil.Process().parents()]))
                 time.sleep(600)
 

@@ -13,6 +13,7 @@ import evaluation
 from bfc_gym import InputError, collect_data
 from controllers import Controller
 from evaluation.ranking.metrics import measure
+from evaluation.running.seeds import seeds_of
 
 
 @pytest.fixture(scope="module")
@@ -166,7 +167,8 @@ def test_no_state_passes_from_one_episode_to_the_next(results, entrants):
 
 def test_the_global_generators_follow_the_seed(results):
     for seed in (3, 4):
-        expected = 0.1 * random.Random(seed).random() + 0.05 * np.random.RandomState(seed).rand()
+        own = seeds_of(seed).controller
+        expected = 0.1 * random.Random(own).random() + 0.05 * np.random.RandomState(own).rand()
         assert results.trajectory("brief", "hoarder", seed)["requested_c_rate"][1] == expected
 
 
@@ -193,9 +195,11 @@ def test_more_workers_and_other_company_change_nothing(
 
 
 def test_a_hang_costs_its_episode_alone(brief):
+    fatal = seeds_of(0).controller
+
     class HangsOnOneSeed(Controller):
         def reset(self, task, seed):
-            if seed == 0:
+            if seed == fatal:
                 sum(range(10**18))  # never lets go of the interpreter
 
         def act(self, measurement):

@@ -11,6 +11,7 @@ import pytest
 from evaluation.running import workers
 from evaluation.running.entries import examine, new_entry
 from evaluation.running.episodes import run_episode, warm_up
+from evaluation.running.seeds import seeds_of
 from evaluation.running.workers import Call, Workers
 from evaluation.support import provenance
 
@@ -73,7 +74,7 @@ def test_an_episode_runs_the_code_as_it_was_examined(
         shutil.rmtree(tmp_path)
     else:
         (tmp_path / "lab/far.py").write_text("VALUE = 1.02")
-    episode = run_isolated(run_episode, entry, brief, 0, None, warm_up=partial(warm_up, brief))
+    episode = run_isolated(run_episode, entry, brief, seeds_of(0), None, warm_up=partial(warm_up, brief))
     assert episode.trace["requested_c_rate"][1] == pytest.approx(0.15)
 
 
