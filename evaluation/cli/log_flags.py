@@ -8,7 +8,7 @@ from typing import Annotated, Any
 import typer
 
 _UNITS = {
-    "time": "s, ms, min, h or d",
+    "time": "s, ms, us, ns, min, h or d",
     "current": "A, mA, uA or C-rate",
     "voltage": "V or mV",
     "temperature": "C, K or F",

@@ -90,7 +90,9 @@ def read_cells(table: Table, time: Column | None, options: LogOptions) -> Cells:
         f"{unreadable:,} of its rows lack a readable time, current or voltage. The first is {first_fault}."
     )
     if unreadable > max(_MOST_UNREADABLE * (rows + unreadable), 2):
-        raise InputError(f"{account} Check the columns, --decimal and --delimiter.")
+        raise InputError(
+            f"{account} Check the columns, --decimal and --delimiter. With no time, give --interval-s."
+        )
     if rows < 2:
         raise InputError("It has fewer than two rows of readings. Export a longer log.")
     if len(channels) > 1:
@@ -104,6 +106,13 @@ def read_cells(table: Table, time: Column | None, options: LogOptions) -> Cells:
     else:
         arrays[required[0]] = choose_date_order(arrays[required[0]], options.day_first)
     warnings = [f"{account} They were left out."] if unreadable else []
+    if "discharge_current" in columns:
+        out = np.abs(arrays[columns["discharge_current"][0]])
+        if several((out > 0.05 * np.nanmax(out, initial=0)) & (arrays[columns["current"][0]] > 0)):
+            labels = " and ".join(repr(columns[name][0].label) for name in ("current", "discharge_current"))
+            warnings.append(
+                f"{labels} flow at once, and their difference was taken. --current-column takes one."
+            )
     return Cells(columns, arrays, np.concatenate(lines), decimal, warnings)
 
 

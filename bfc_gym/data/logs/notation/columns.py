@@ -47,9 +47,11 @@ def candidates(
     names = [*QUANTITIES[quantity].names, LOOSELY]
     if quantity == "temperature":
         found.sort(key=_sensor_rank)
-    if quantity == "current" and all(column.name == LOOSELY for column in found):
+    if quantity == "current" and (discharging := candidates("discharge_current", labels, below, options)):
         charging = candidates("charge_current", labels, below, options)
-        if charging and candidates("discharge_current", labels, below, options):
+        # `Current in A` is the whole current, unless a `Current out` stands beside it.
+        halves = charging[:1] if "out" in squash(discharging[0].label) else []
+        if charging and all(c.name == LOOSELY or c.label in [half.label for half in halves] for c in found):
             return charging
     # By custom, a bare T is a temperature and a bare t a time.
     return sorted(found, key=lambda c: (names.index(str(c.name)), quantity == "time" and c.label == "T"))

@@ -46,6 +46,8 @@ STEP_TIME = "step(time|duration)|step(?=sec|min)|tstep|schrittzeit|步骤时间|
 _TIME_UNITS = {
     "s": Unit("s|secs?|seconds?|sek|秒"),
     "ms": Unit("ms|msec|millis|milliseconds?", 1e-3),
+    "µs": Unit("us|usec|micros|microseconds?", 1e-6),
+    "ns": Unit("ns|nanoseconds?", 1e-9),
     "min": Unit("mins?|minutes?", 60),
     "h": Unit("h|hrs?|hours?|std", 3600),
     "d": Unit("d|days?", 86400),
@@ -70,7 +72,7 @@ _SENSOR = r"([at]|ch)?\d*"
 
 def _one_way(way: str) -> str:
     current = "(current|curr?|i|strom|电流)"
-    return f"(cell|battery|batt?)?(({way}){current}|{current}({way})|({way})(?=m?amp))"
+    return f"(cell|battery|batt?)?(({way}){current}|{current}({way})|({way})(?=m?a(mp|$)))"
 
 
 QUANTITIES: Mapping[str, Quantity] = {
@@ -95,9 +97,10 @@ QUANTITIES: Mapping[str, Quantity] = {
         _CURRENT_UNITS,
     ),
     # Together these two stand in for the current.
-    "charge_current": Quantity((_one_way("charg(e|ing)|chg|chrg|cha?|lade|充电"),), _CURRENT_UNITS),
+    "charge_current": Quantity((_one_way("charg(er?|ing)|chg|chrg|cha?|in|lade|充电"),), _CURRENT_UNITS),
     "discharge_current": Quantity(
-        (_one_way("discharg(e|ing)|d(is)?chg|dischrg|dis(ch)?|dch|dsg|entlade|放电"),), _CURRENT_UNITS
+        (_one_way("discharg(e|ing)|d(is)?chg|dischrg|dis(ch)?|dch|dsg|out|load|entlade|放电"),),
+        _CURRENT_UNITS,
     ),
     "voltage": Quantity(
         (
@@ -147,7 +150,8 @@ _NOT_A_READING = (
 LOOSELY = "loosely"
 # A temperature needs no unit, for its size tells it. This is sought in the label's words, joined by spaces.
 TEMPERATURE_WORD = (
-    rf"(\b|log|aux|{_PLACE})(temp|temperature?)(\b|{_PLACE}|pos|neg)|^t (pos|neg|plus|minus|tab)"
+    rf"(\b|log|aux|{_PLACE})(temp|temperature?|thermocouple)(\b|{_PLACE}|pos|neg)"
+    rf"|^tc? ({_PLACE}|pos|neg|plus|minus|tab)\b"
 )
 # Of several sensors, the one at the middle of the can is the cell's. Those at its ends feel the leads.
 AT_THE_MIDDLE = "mid|cent(re|er)"

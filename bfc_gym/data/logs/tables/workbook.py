@@ -39,6 +39,8 @@ def open_workbook(file: Path, options: LogOptions) -> Table:
         ]
         for name, sheet in sheets.items()
     }
+    if {sheet.width for sheet in sheets.values() if sheet.height} == {1}:
+        raise InputError("Each of its rows stands in a single cell. Save it as CSV, which can be read.")
     _, best = find_header(heads, options)
     headers = {
         name: found for name, rows in heads.items() for found in headers_in(rows, options) if found.sample

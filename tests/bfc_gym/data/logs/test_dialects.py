@@ -150,6 +150,7 @@ DIALECTS = {
     "month first": ("Date/Time,I (A),U (V),T (°C)", "{date:%m/%d/%Y %I:%M:%S %p},{A},{V},{C}"),
     "date and time apart": ("Date,Time,I (A),U (V),T (°C)", "{date:%d/%m/%Y},{late_clock},{A},{V},{C}"),
     "unix milliseconds": ("timestamp,I (A),U (V),T (°C)", "{unix:.0f}000,{A},{V},{C}"),
+    "microseconds": ("Time (µs),I (A),U (V),T (°C)", "{ms:.0f}000,{A},{V},{C}"),
     "serial dates": ("Date Time,I (A),U (V),T (°C)", "{serial},{A},{V},{C}"),
 }
 
@@ -265,6 +266,11 @@ def test_workbook_whose_records_go_on_in_a_second_sheet(tmp_path, samples):
         "Channel_1_2": [LABELS, *rows[500:]],
     }
     assert assert_reads(workbook(tmp_path, sheets), samples).layout["sheet"] == "Channel_1, Channel_1_2"
+
+
+def test_workbook_with_each_row_in_one_cell(tmp_path):
+    with pytest.raises(InputError, match=r"single cell\. Save it as CSV"):
+        read_log(workbook(tmp_path, {"A": [[",".join(LABELS)], ["0,0,3.6,25"], ["1,0,3.6,25"]]}))
 
 
 def test_workbook_of_two_cells_needs_a_choice(tmp_path, samples):

@@ -188,7 +188,8 @@ def test_a_count_of_milliseconds_is_not_read_as_seconds(write_log, samples, labe
         ("Charge Current (A),Discharge Current (A)", 0, 1, {}),
         ("Current_Charge (A),Current_Discharge (mA)", "", -1000, {}),
         ("I_chg/A,I_dchg/A", "", 1, {}),
-        ("In (A),Out (A)", 0, 1, {"current_column": "In", "discharge_current_column": "Out"}),
+        ("Current In (A),Current Out (A)", 0, 1, {}),
+        ("Up (A),Down (A)", 0, 1, {"current_column": "Up", "discharge_current_column": "Down"}),
     ],
 )
 def test_a_column_for_each_way_of_the_current(write_log, samples, labels, idle, scale, options):
@@ -199,8 +200,18 @@ def test_a_column_for_each_way_of_the_current(write_log, samples, labels, idle, 
     assert log.warnings == []
 
 
-def test_a_signed_current_beats_the_two_settings(write_log, samples):
-    header = "t/s,I/A,U/V,T/C,Charge Current (A),Discharge Current (A)"
+def test_two_currents_that_flow_at_once_are_told(write_log, samples):
+    time_s, current_a, *rest = samples
+    log = read_log(
+        write_log(time_s, current_a + 2, [2] * 801, *rest, header="t/s,Charger I/A,Load I/A,U/V,T/C")
+    )
+    assert_whole(log, samples)
+    assert told(log, "flow at once")
+
+
+@pytest.mark.parametrize("current", ["I/A", "Current in A"])
+def test_a_signed_current_beats_the_two_settings(write_log, samples, current):
+    header = f"t/s,{current},U/V,T/C,Charge Current (A),Discharge Current (A)"
     assert_whole(read_log(write_log(*samples, [2.5] * 801, [1.5] * 801, header=header)), samples)
 
 
