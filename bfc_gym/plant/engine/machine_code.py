@@ -1,7 +1,6 @@
 """Makes, loads and calls machine code, through the LLVM that Numba brings. No C compiler is needed."""
 
 import contextlib
-import threading
 from typing import Any
 
 import numpy as np
@@ -10,8 +9,6 @@ from numba import types
 from numba.extending import intrinsic
 
 from bfc_gym.plant.engine.program import Program, Routine
-
-_LLVM_LOCK = threading.Lock()
 
 
 def processor() -> tuple[str, str, str]:
@@ -24,22 +21,20 @@ def processor() -> tuple[str, str, str]:
 
 def compile_ir(text: str) -> np.ndarray:
     """The bytes of an object file."""
-    with _LLVM_LOCK:
-        machine = _target_machine()
-        with _module(text, machine) as module:
-            return np.frombuffer(machine.emit_object(module), np.uint8)
+    # In a context of its own, the module leaves nothing behind in the process.
+    with _target_machine() as machine, binding.parse_assembly(text, binding.create_context()) as module:
+        module.triple, module.data_layout = machine.triple, str(machine.target_data)
+        return np.frombuffer(machine.emit_object(module), np.uint8)
 
 
 class LoadedCode:
     """A program in executable memory, for as long as this object lives."""
 
     def __init__(self, program: Program) -> None:
-        with _LLVM_LOCK:
-            machine = _target_machine()
-            self._loader = binding.create_mcjit_compiler(_module("", machine), machine)
-            self._loader.add_object_file(binding.ObjectFileRef.from_data(program.code.tobytes()))
-            self._loader.finalize_object()
-            self.addresses = np.array([self._loader.get_function_address(each.name) for each in Routine])
+        self._loader = binding.create_mcjit_compiler(binding.parse_assembly(""), _target_machine())
+        self._loader.add_object_file(binding.ObjectFileRef.from_data(program.code.tobytes()))
+        self._loader.finalize_object()
+        self.addresses = np.array([self._loader.get_function_address(each.name) for each in Routine])
 
 
 @intrinsic
@@ -75,10 +70,3 @@ def _target_machine() -> Any:
     # As Numba has them for its own code.
     relocation = "static" if target.name.startswith("x86") else "pic" if "ppc" in target.name else "default"
     return target.create_target_machine(name, features, 1, relocation, "jitdefault", jit=True)
-
-
-def _module(text: str, machine: Any) -> Any:
-    # A context of its own keeps clear of whatever Numba compiles in another thread.
-    module = binding.parse_assembly(text, binding.create_context())
-    module.triple, module.data_layout = machine.triple, str(machine.target_data)
-    return module

@@ -1,7 +1,7 @@
 """Alexander's three-stage, L-stable SDIRK method (SIAM J. Numer. Anal. 14, 1977), for a block of lanes.
 
 All its stages are implicit and the last is the result, so a jump in current needs no new algebraic state.
-A control step is one step of the method, halved while Newton's iteration or the error estimate fails.
+A control step is one step of the method, shortened while Newton's iteration or the error estimate fails.
 Every decision is a lane's own, so a cell's result depends neither on its neighbours nor on its lane.
 """
 
@@ -81,11 +81,10 @@ def advance(
         first = max(count - LANES, 0)
         for lane in range(LANES):
             alive[lane], error[lane] = first + lane < count, 0.0
-            if alive[lane]:
-                row, stride = jobs[first + lane, 0], jobs[first + lane, 1]
-                gamma_h[lane] = _GAMMA * step_s * stride / _TICKS
-                _load(block.start, lane, states[row])
-                _load(given, lane, inputs[row])
+            row, stride, _, _ = jobs[min(first + lane, count - 1)]  # spare lanes repeat the last cell
+            gamma_h[lane] = _GAMMA * step_s * stride / _TICKS
+            _load(block.start, lane, states[row])
+            _load(given, lane, inputs[row])
         if step_s == 0:
             _run(block, Routine.INITIAL)
             _run(block, Routine.OUTPUTS)
@@ -133,9 +132,6 @@ def _new_block(addresses: np.ndarray, regions: np.ndarray) -> _Block:
     size = (regions[Region.STATE.value + 1] - regions[Region.STATE.value]) * LANES
     differential = (regions[Region.BASE.value + 1] - regions[Region.BASE.value]) * LANES
     memory = np.empty(size + (regions[-1] + 1) * LANES)
-    # Idle lanes are worked on too, and stray bits can be slow to compute with.
-    for i in range(size + (regions[Region.FACTORS.value] + 1) * LANES):
-        memory[i] = 0.0
     aligned = memory[-np.int64(memory.ctypes.data) // 8 % LANES :]
     return _Block(
         addresses,

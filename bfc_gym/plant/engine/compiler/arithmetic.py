@@ -14,6 +14,7 @@ _LN2_HIGH = round(math.log(2) * 2**32) / 2**32
 _LN2_LOW = -4.2009150726810846e-11
 # Adding this rounds to a whole number, and leaves that number, plus the exponent's bias, in the lowest bits.
 _ROUNDER = 1.5 * 2**52 + 1023
+_EXP_FLOOR = -709
 
 REAL, _WHOLE, _TRUTH = (f"<{LANES} x {each}>" for each in ("double", "i64", "i1"))
 DECLARATIONS = (
@@ -64,10 +65,11 @@ class Arithmetic:
                 return self._where(a, _COMPARISONS[op], b, number(1), number(0))
             case "if":
                 return self._where(a, "une", number(0), b, number(0))
+            # PyBaMM's barrier on each open-circuit potential is log(1 + exp(x)), with x mostly far below 0.
             case "exp":
-                return self._exp(a)
+                return self._zero_if_all(a, "ole", _EXP_FLOOR, self._exp)
             case "log":
-                return self._log(a)
+                return self._zero_if_all(a, "oeq", 1, self._log)
             case "pow":
                 return self._exp(apply("mul", b, self._log(a)))
             case "tanh":
@@ -81,9 +83,20 @@ class Arithmetic:
                 return self._each_lane(a, self._entry)
         return self._each_lane(a, lambda x: self.emit(f"call double @{op}(double {x})"))
 
+    def _zero_if_all(self, x: str, comparison: str, bound: float, function: Callable[[str], str]) -> str:
+        """`function` is exactly 0 where the comparison holds, so it is skipped if that is in all lanes."""
+        label = f"b{len(self.lines)}"
+        self.lines.append(f"br label %{label}.test\n{label}.test:")
+        holds = self.emit(f"fcmp {comparison} {REAL} {x}, {number(bound)}")
+        everywhere = self.emit(f"icmp eq i{LANES} {self.emit(f'bitcast {_TRUTH} {holds} to i{LANES}')}, -1")
+        self.lines.append(f"br i1 {everywhere}, label %{label}.end, label %{label}.work\n{label}.work:")
+        result = function(x)
+        self.lines.append(f"br label %{label}.end\n{label}.end:")
+        return self.emit(f"phi {REAL} [{number(0)}, %{label}.test], [{result}, %{label}.work]")
+
     def _exp(self, x: str) -> str:
         """2^k · e^r, with r within ln 2 / 2 of 0. At the ends of the range, 2^k is 0 or infinite."""
-        x = self.apply("min", self.apply("max", x, number(-709)), number(710))
+        x = self.apply("min", self.apply("max", x, number(_EXP_FLOOR)), number(710))
         rounded = self.multiply_add(x, number(1 / math.log(2)), number(_ROUNDER))
         k = self.apply("sub", rounded, number(_ROUNDER))
         r = self.multiply_add(k, number(-_LN2_LOW), self.multiply_add(k, number(-_LN2_HIGH), x))
@@ -91,7 +104,7 @@ class Arithmetic:
         return self.apply("mul", self._polynomial(r, [1 / math.factorial(n) for n in range(13)]), power)
 
     def _log(self, x: str) -> str:
-        """k ln 2 + 2 atanh((m − 1) / (m + 1)), with m from √½ to √2."""
+        """k ln 2 + 2 atanh((m − 1) / (m + 1)), with m from √½ to √2. A subnormal x counts as about 1e-308."""
         apply, lowest = self.apply, _bits(math.sqrt(0.5))
         shifted = self._integer("add", self._as_whole(x), _bits(1) - lowest)
         biased = self._as_real(self._integer("or", self._integer("lshr", shifted, 52), _bits(2**52)))

@@ -14,7 +14,9 @@ from bfc_gym.plant.engine.compiler.graph import Graph
 Shape = tuple[Any, ...]
 SLOT, CONSTANT = ("slot",), ("constant",)
 
-_MAX_LEAVES, _MAX_TERMS = 32, 12
+# These take long, and in a short loop the processor can overlap several of them.
+_APART = ("exp", "log", "pow", "tanh", "sinh", "cosh")
+_MAX_LEAVES, _MAX_TERMS = 64, 12
 
 
 class Run(NamedTuple):
@@ -67,7 +69,7 @@ class _Statements:
                 if op == "mul":
                     trees.sort(key=lambda tree: (len(tree.leaves), tree.shape[0]))
                 self._trees[node] = self._join(op, trees)
-            if uses[node] > 1:
+            if uses[node] > 1 or op in _APART:
                 self._statements[node] = self._take(node)
         unclaimed, written = set(self._statements), []
         for node in self._results:

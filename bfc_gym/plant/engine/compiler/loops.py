@@ -39,7 +39,10 @@ def _functions(routines: Mapping[Routine, Sequence[Run]]) -> Iterator[str]:
             for row in run.rows:
                 data += pack(*(row[i] * _SLOT_BYTES if leaf == SLOT else row[i] for i, leaf in varying))
             ends = (f"ptr getelementptr (i8, ptr @rows, i64 {end})" for end in (first, len(data)))
-            yield f"call void {name}(ptr %block, {', '.join(ends if varying else ['ptr undef'] * 2)})"
+            # A loop whose rows are all alike has none to count, and does one.
+            yield from [f"call void {name}(ptr %block, {', '.join(ends)})"] * (
+                1 if varying else len(run.rows)
+            )
         yield "ret void\n}"
     for (shape, columns), name in loops.items():
         yield f"define internal void {name}(ptr %block, ptr %first, ptr %end) nounwind {{"
@@ -74,8 +77,9 @@ class _Loop:
             return [*body, "ret void"]
         return [
             "entry:\nbr label %loop",
-            "loop:\n%row = phi ptr [%first, %entry], [%next, %loop]",
+            "loop:\n%row = phi ptr [%first, %entry], [%next, %again]",
             *body,
+            "br label %again\nagain:",
             f"%next = getelementptr i8, ptr %row, i64 {self._row_bytes}",
             "%last = icmp eq ptr %next, %end\nbr i1 %last, label %done, label %loop",
             "done:\nret void",

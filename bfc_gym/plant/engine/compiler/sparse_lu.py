@@ -3,7 +3,7 @@
 The pivots are fixed on the diagonal. A poor one shows as a Newton iteration that fails, which is checked.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 from bfc_gym.plant.engine.compiler.graph import ZERO, Graph, Value
 from bfc_gym.plant.engine.program import Region
@@ -35,9 +35,7 @@ def unroll_lu(
 
     solution = list(rhs)
     upper: dict[int, dict[int, Value]] = {}
-    while rows:
-        # Markowitz's rule: the pivot that can cause the least fill.
-        k = min((i for i in rows if i in rows[i]), key=lambda i: (len(rows[i]) - 1) * (len(columns[i]) - 1))
+    for k in _pivots(rows, columns):
         row = rows.pop(k)
         inverse = unscaled(graph.inv(row.pop(k)))
         for j in row:
@@ -56,3 +54,17 @@ def unroll_lu(
         for j in sorted(upper[k], key=turn.__getitem__):
             solution[k] = graph.sub(solution[k], graph.mul(upper[k][j], solution[j]))
     return list(factors), solution
+
+
+def _pivots(rows: dict[int, dict[int, Value]], columns: dict[int, set[int]]) -> Iterator[int]:
+    """Those that can cause the least fill (Markowitz's rule), in rounds of pivots that can share their loops.
+
+    The caller eliminates each pivot from `rows` and `columns` before it asks for the next.
+    """
+    while rows:
+        fill = {i: (len(row) - 1) * (len(columns[i]) - 1) for i, row in rows.items() if i in row}
+        least, touched = min(fill.values()), set[int]()
+        for k in fill:
+            if fill[k] == least and k not in touched:
+                touched.update(rows[k], columns[k])
+                yield k

@@ -98,6 +98,11 @@ def _rules(graph: Graph) -> dict[int, Callable[..., Value]]:
             return inv(apply("sqrt", base))
         if exponent == constant(1.5):
             return mul(base, apply("sqrt", base))
+        if exponent.node == ONE.node and exponent.scale.is_integer():  # the base may then be negative
+            result = ONE
+            for digit in f"{abs(int(exponent.scale)):b}":
+                result = mul(mul(result, result), base if digit == "1" else ONE)
+            return inv(result) if exponent.scale < 0 else result
         if base.node == ONE.node and base.scale > 0:
             return apply("exp", exponent.times(math.log(base.scale)))
         return apply("pow", base, exponent)
