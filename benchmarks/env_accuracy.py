@@ -1,6 +1,6 @@
 """The largest gap between the fast engine and IDAKLU at a tolerance of 1e-8, over whole episodes.
 
-Usage: python benchmarks/env_accuracy.py [SCENARIO ...]     (by default each built-in cell, `hot`, `aged`)
+Usage: python benchmarks/env_accuracy.py [SCENARIO or CELL ...]     (by default each cell, `hot`, `aged`)
 """
 
 import sys
@@ -8,6 +8,7 @@ from collections.abc import Callable
 
 import gymnasium as gym
 import numpy as np
+from env_workload import scenario_named
 
 KEYS = ("voltage_v", "temperature_c", "anode_potential_v")
 Policy = Callable[[int, np.random.Generator], float]
@@ -22,7 +23,9 @@ POLICIES: dict[str, Policy] = {
 def largest_gaps(name: str, policy: Policy) -> tuple[np.ndarray, list[str]]:
     """Nothing stops the charge at its target, so it runs into the hard cut-off. That last step counts too."""
     envs = [
-        gym.make("bfc_gym:BatteryCharge-v0", scenario=name, engine=engine, stop_at_target=False)
+        gym.make(
+            "bfc_gym:BatteryCharge-v0", scenario=scenario_named(name), engine=engine, stop_at_target=False
+        )
         for engine in ("fast", "pybamm")
     ]
     for env in envs:
@@ -41,7 +44,7 @@ def main() -> None:
     print("| scenario | currents | steps | end | voltage (mV) | temperature (mK) | anode (mV) |")
     print("|---|---|---|---|---|---|---|")
     within = True
-    for name in sys.argv[1:] or ["paper", "hot", "aged", "lgm50", "high-power"]:
+    for name in sys.argv[1:] or ["paper", "hot", "aged", "lgm50", "high-power", "lg-m50"]:
         for label, policy in POLICIES.items():
             gaps, ends = largest_gaps(name, policy)
             mv, mk, anode_mv = 1e3 * gaps.max(axis=0)

@@ -1,8 +1,10 @@
-"""The CPU time of a step, a reset and a `gym.make`, beside PyBaMM's own `Simulation.step` loop.
+"""The CPU time of a step, a reset and a `gym.make`, beside stock PyBaMM and the machine's limit.
 
-Usage: python benchmarks/env_speed.py [SCENARIO ...]     (by default `paper`)
+Usage: python benchmarks/env_speed.py [SCENARIO or CELL ...]     (by default `paper`)
 """
 
+import ctypes
+import itertools
 import os
 import statistics
 import subprocess
@@ -11,10 +13,14 @@ import tempfile
 import time
 from collections.abc import Callable
 from functools import partial
+from pathlib import Path
 from typing import Any
+from unittest import mock
 
 import gymnasium as gym
 import numpy as np
+from env_workload import LANES, Loop, agree, currents, env_loop, scenario_named, take_turns
+from threadpoolctl import threadpool_limits
 
 import bfc_gym
 from bfc_gym.cell.materials import find_equilibrium, materials_of
@@ -22,20 +28,23 @@ from bfc_gym.cell.model import mesh_points, parameterised_model
 from bfc_gym.cell.quiet import pybamm
 from bfc_gym.problem.signals import ZERO_CELSIUS_K
 
-LANES, ROUNDS = 64, 3
+ROUNDS = 3
 CURRENT = "Current function [A]"
+READINGS = ("Voltage [V]", "Volume-averaged cell temperature [C]")
 NEW_PROCESS = """
-import sys, time, gymnasium
-gymnasium.make("bfc_gym:BatteryCharge-v0", scenario=sys.argv[1]).reset()
+import sys, time
+sys.path.append(sys.argv[2])
+import gymnasium, env_workload
+gymnasium.make("BatteryCharge-v0", scenario=env_workload.scenario_named(sys.argv[1])).reset()
 print(time.process_time())
 """
 
-# Plays rows of C-rates from rest. Returns the CPU seconds per cell-step, and the first cell's last voltage.
-Loop = Callable[[np.ndarray], tuple[float, float]]
 
+def stock_loop(scenario: bfc_gym.Scenario, solver: Any = None) -> Loop:
+    """The same model, mesh and parameters in PyBaMM alone. No variable is read while the clock runs.
 
-def stock_loop(scenario: bfc_gym.Scenario) -> Loop:
-    """The same model, mesh and parameters under PyBaMM's default solver. No variable is read in the loop."""
+    With no `solver` it is all PyBaMM's defaults. A solver is called directly, on the model's Rust form.
+    """
     model, values = parameterised_model(scenario.cell)
     rest, _ = find_equilibrium(values)
     for material, share in zip(
@@ -45,70 +54,94 @@ def stock_loop(scenario: bfc_gym.Scenario) -> Loop:
     values["Ambient temperature [K]"] = values["Initial temperature [K]"] = (
         scenario.ambient_c + ZERO_CELSIUS_K
     )
+    if solver:
+        model.convert_to_format = "rust"
     parameters = pybamm.ParameterValues({**values, CURRENT: "[input]"})
     simulation = pybamm.Simulation(
-        model, parameter_values=parameters, var_pts=mesh_points(model, scenario.cell)
+        model, parameter_values=parameters, var_pts=mesh_points(model, scenario.cell), solver=solver
     )
+    simulation.build()
+    step_s, ends = scenario.step_s, np.array([0, scenario.step_s])
 
-    def play(c_rates: np.ndarray) -> tuple[float, float]:
-        solution, started = pybamm.EmptySolution(), time.process_time()
-        for amperes in (-rest.capacity_ah * c_rates[:, 0]).tolist():
-            solution = simulation.step(
-                scenario.step_s, inputs={CURRENT: amperes}, save=False, starting_solution=solution
+    def step(solution: Any, inputs: dict[str, float]) -> Any:
+        if solver:
+            return solver.step(
+                solution, simulation.built_model, step_s, inputs=inputs, save=False, t_interp=ends
             )
-        return (time.process_time() - started) / len(c_rates), solution["Voltage [V]"].entries[-1]
+        return simulation.step(step_s, inputs=inputs, save=False, starting_solution=solution)
+
+    def play(c_rates: np.ndarray) -> tuple[float, np.ndarray]:
+        solutions, started = [pybamm.EmptySolution()], time.process_time()
+        for amperes in (-rest.capacity_ah * c_rates[:, 0]).tolist():
+            solutions.append(step(solutions[-1], {CURRENT: amperes}))
+        seconds = (time.process_time() - started) / len(c_rates)
+        return seconds, np.array([[each[name].entries[-1] for name in READINGS] for each in solutions[1:]])
 
     return play
 
 
-def env_loop(env: Any) -> Loop:
-    def play(c_rates: np.ndarray) -> tuple[float, float]:
-        actions = env.unwrapped.task.limits.to_action(c_rates if hasattr(env, "num_envs") else c_rates[:, 0])
-        env.reset(seed=0)
-        started = time.process_time()
-        for action in actions:
-            info = env.step(action)[4]
-        return (time.process_time() - started) / actions.size, np.ravel(info["voltage_v"])[0]
+def quickest_stock_loop(
+    scenario: bfc_gym.Scenario, c_rates: np.ndarray, truth: np.ndarray
+) -> tuple[str, Loop]:
+    """The quickest settings that keep 1 mV and 20 mK. They are chosen on these very currents."""
+    hasty = {"dt_init": scenario.step_s / 10, "suppress_algebraic_error": True}
+    solvers: list[tuple[str, dict[str, Any]]] = [("IDAKLU", {}), ("IDAKLU", hasty), ("Diffsol", {})]
+    found = {}
+    for (name, options), tolerance in itertools.product(solvers, (1e-5, 1e-4, 3e-4, 1e-3, 3e-3, 1e-2)):
+        play = stock_loop(scenario, getattr(pybamm, f"{name}Solver")(tolerance, tolerance, options=options))
+        try:
+            (seconds,), (readings,) = take_turns([play], c_rates, 1)
+        except pybamm.SolverError:
+            continue
+        if agree(readings, truth):
+            found[seconds] = (
+                f"{name} at {tolerance:g}{', with ' * bool(options)}{' and '.join(options)}",
+                play,
+            )
+    return found[min(found)]
 
-    return play
+
+def operations_per_step(env: Any, c_rates: np.ndarray) -> float:
+    """Those of one cell, from the calls that the method makes. An exponential counts as only one."""
+    engine, routine = env.unwrapped.plant.engine, ctypes.CFUNCTYPE(None, ctypes.c_void_p)
+    counted = [mock.Mock(wraps=routine(address)) for address in engine.code.addresses.tolist()]
+    callbacks = [routine(each) for each in counted]
+    addresses = np.array([ctypes.cast(each, ctypes.c_void_p).value for each in callbacks])
+    with mock.patch.object(engine.code, "addresses", addresses):
+        env_loop(env)(c_rates)
+    return float(engine.program.operations @ [each.call_count for each in counted]) / len(c_rates)
 
 
-def currents(scenario: bfc_gym.Scenario) -> dict[str, np.ndarray]:
-    """Each lane has currents of its own. None reaches the target, so that every step is a real one."""
-    limits, rng = scenario.limits, np.random.default_rng(0)
-    hours = 0.6 * (scenario.target_soc - scenario.initial_soc) / (limits.max_c_rate / 2)
-    shape = (round(hours * 3600 / scenario.step_s), LANES)
-    walk = np.zeros(shape)
-    for step, change in enumerate(rng.uniform(-1, 1, shape) * limits.max_slew_c_rate):
-        walk[step] = np.clip(
-            walk[step - 1] + change + 0.1 * (limits.max_c_rate / 2 - walk[step - 1]), 0, None
-        )
-    return {
-        "random walk": np.minimum(walk, limits.max_c_rate),
-        "random jumps": rng.uniform(limits.min_c_rate, limits.max_c_rate, shape),
-    }
+def peak_operations_per_s() -> float:
+    """Of one core, on a product of large matrices."""
+    matrix = np.ones((500, 500))
+    with threadpool_limits(1):
+        return 2e3 * len(matrix) ** 3 / median_ms(lambda: matrix @ matrix)
 
 
 def compare_steps(name: str) -> None:
-    scenario = bfc_gym.load_scenario(name)
+    scenario = scenario_named(name)
+    single, tight = (
+        gym.make("BatteryCharge-v0", scenario=scenario, engine=each) for each in ("fast", "pybamm")
+    )
     loops = {
         "`Simulation.step(save=False)`": stock_loop(scenario),
-        '`env.step`, `engine="pybamm"`': env_loop(
-            gym.make("BatteryCharge-v0", scenario=name, engine="pybamm")
-        ),
-        "`env.step`": env_loop(gym.make("BatteryCharge-v0", scenario=name)),
-        f"`make_vec`, {LANES} lanes": env_loop(gym.make_vec("BatteryCharge-v0", LANES, scenario=name)),
+        "`env.step`": env_loop(single),
+        f"`make_vec`, {LANES} lanes": env_loop(gym.make_vec("BatteryCharge-v0", LANES, scenario=scenario)),
     }
     for kind, c_rates in currents(scenario).items():
-        for play in loops.values():
-            play(c_rates[:2])  # sets up the solver, or compiles
-        # The loops take turns, so that a busy spell of the machine falls on all of them.
-        rounds = np.array([[play(c_rates) for play in loops.values()] for _ in range(ROUNDS)])
-        seconds, voltage_v = np.median(rounds, axis=0).T
-        if np.ptp(voltage_v) > 1e-3:
-            raise SystemExit(f"The loops did not simulate the same charge: they end at {voltage_v} V.")
-        for label, each in zip(loops, seconds, strict=True):
-            print(f"| {name} | {kind} | {label} | {each * 1e3:.3f} | {seconds[0] / each:.1f} |", flush=True)
+        (tight_s,), (truth,) = take_turns([env_loop(tight)], c_rates, 1)
+        settings, quickest = quickest_stock_loop(scenario, c_rates, truth)
+        timed = {**loops, f"PyBaMM at its quickest: {settings}": quickest}
+        seconds, readings = take_turns(timed.values(), c_rates, ROUNDS)
+        if not all(agree(each, truth) for each in readings):
+            raise SystemExit("The loops did not simulate the same charge.")
+        operations, peak = operations_per_step(single, c_rates), peak_operations_per_s()
+        rows = dict(zip(timed, seconds, strict=True))
+        rows['`env.step`, `engine="pybamm"`'] = tight_s
+        rows[f"the limit: {operations:,.0f} operations at {peak / 1e9:.0f} GFLOPS"] = operations / peak
+        for label, each in rows.items():
+            print(f"| {name} | {kind} | {label} | {each * 1e3:.4f} | {seconds[0] / each:.1f} |", flush=True)
 
 
 def median_ms(call: Callable[[], object]) -> float:
@@ -121,7 +154,7 @@ def median_ms(call: Callable[[], object]) -> float:
 
 
 def time_starts(name: str) -> None:
-    make = partial(gym.make, "BatteryCharge-v0", scenario=name)
+    make = partial(gym.make, "BatteryCharge-v0", scenario=scenario_named(name))
     print(f"| {name} | `reset` | {median_ms(make().reset):.2f} ms |")
     print(f"| {name} | a second `gym.make` in a process | {median_ms(make):.2f} ms |")
     with tempfile.TemporaryDirectory() as folder:
@@ -133,7 +166,7 @@ def time_starts(name: str) -> None:
         for label, cells in caches.items():
             places = {"NUMBA_CACHE_DIR": folder, "BFC_GYM_CACHE": f"{folder}/{cells}"}
             printed = subprocess.check_output(
-                [sys.executable, "-c", NEW_PROCESS, name], env=os.environ | places
+                [sys.executable, "-c", NEW_PROCESS, name, Path(__file__).parent], env=os.environ | places
             )
             print(f"| {name} | new process, {label} | {float(printed):.1f} s |", flush=True)
 

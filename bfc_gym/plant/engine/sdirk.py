@@ -66,6 +66,8 @@ def advance(
     state, given = _region(block, Region.STATE), _region(block, Region.INPUTS)
     gamma_h, results = _region(block, Region.GAMMA_H), _region(block, Region.OUTPUTS)
     differential = len(_region(block, Region.BASE)) // LANES
+    if states.shape[1] * LANES != len(state) or inputs.shape[1] * LANES != len(given):
+        raise ValueError("The rows do not fit this cell's program.")
     # The rows in hand, each with its stride, the ticks that it has left, and its attempts so far.
     jobs, count = np.empty((2 * LANES, 4), np.int64), 0
     error, alive = np.empty(LANES), np.empty(LANES, np.bool_)
