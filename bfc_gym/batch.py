@@ -92,6 +92,7 @@ class EpisodeBatch:
         plant.start(lanes, np.array([plant.draw(rng) for rng in rngs.values()]), initial_soc)
         for lane, rng in rngs.items():
             self._sensors.reset(lane, rng)
+        self._sensors.start(plant.view(View.SENSED), lanes)
         self._observe(lanes)
         self.outcome[lanes], self.charge_time_s[lanes] = RUNNING, np.nan
         for each in (self._steps, self._excess, self._stage_cost, self._cost, self._thermal_energy_wh):

@@ -55,7 +55,7 @@ class BatteryChargeEnv(gymnasium.Env[np.ndarray, np.ndarray]):
         self.action_space, self.observation_space = self._batch.action_space, self._batch.observation_space
         arguments = {"scenario": self.scenario, "engine": engine, "render_mode": render_mode}
         self.spec = dataclasses.replace(gymnasium.spec("BatteryCharge-v0"), kwargs=arguments)
-        self._running = False
+        self.is_running = False
         self._renderer: Renderer | None = None
         if render_mode is not None:
             from bfc_gym import rendering
@@ -87,18 +87,18 @@ class BatteryChargeEnv(gymnasium.Env[np.ndarray, np.ndarray]):
         initial_soc = self._batch.initial_soc_from(options)
         super().reset(seed=seed)
         self._batch.reset({0: self.np_random}, initial_soc)
-        self._running = True
+        self.is_running = True
         return self._batch.observations[0].copy(), self._info()
 
     def step(self, action: np.ndarray) -> tuple[np.ndarray, float, bool, bool, dict[str, Any]]:
-        if not self._running:
+        if not self.is_running:
             raise gymnasium.error.ResetNeeded("No episode is running. Call `reset` before `step`.")
         batch = self._batch
         reward = batch.step(action_array(action, self.action_space.shape or ())[None]).item()
         info, outcome = self._info(), batch.outcome.item()
         terminated = truncated = False
         if outcome != RUNNING:
-            self._running = False
+            self.is_running = False
             terminated, truncated = (end.item() for end in batch.ends())
             info["outcome"] = Outcome(outcome).name.lower()
             if outcome == CHARGED:

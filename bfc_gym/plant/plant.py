@@ -20,7 +20,7 @@ from bfc_gym.support.errors import InputError, match_name
 
 # A step that fails is tried again in this many pieces, to learn whether the cut-off came first.
 _PIECES = 16
-_BY_LANE = ("inputs", "states", "time_s", "_views", "_drawn", "_change_at_s")
+_BY_LANE = ("inputs", "states", "time_s", "_views", "_drawn", "change_at_s")
 
 Values = float | np.ndarray
 
@@ -34,7 +34,7 @@ class Plant:
         #: With one cell and one check in a step, all views are the same, and only one is kept.
         self.has_one_view = scenario.module.cells == scenario.checks_per_step == 1
         self._numbers = numbers_per_episode(scenario)
-        self.inputs, self._change_at_s = draw_cells(scenario, self.engine.equilibrium, np.zeros((1, 0)), 0.5)
+        self.inputs, self.change_at_s = draw_cells(scenario, self.engine.equilibrium, np.zeros((1, 0)), 0.5)
         self.states, self._views = self._at_rest(self.inputs)
         self.time_s, self._drawn = np.zeros(1), self.inputs
         vars(self).update(vars(self.select(np.zeros(count, dtype=int))))
@@ -84,7 +84,7 @@ class Plant:
         if not np.isfinite(views).all():
             source = self.scenario.cell.source
             raise InputError(f"{source} has no finite voltage at its initial SOC. Start higher.")
-        self.states[lanes], self._views[lanes], self._change_at_s[lanes] = states, views, change_at_s
+        self.states[lanes], self._views[lanes], self.change_at_s[lanes] = states, views, change_at_s
         self.inputs[lanes] = self._drawn[lanes] = inputs
         self.time_s[lanes] = 0.0
 
@@ -125,7 +125,7 @@ class Plant:
 
     def changes_within(self, seconds: float) -> bool:
         """Whether the conditions of any lane change between now and `seconds` from now."""
-        conditions, until_s = self.scenario.conditions, self._change_at_s - self.time_s
+        conditions, until_s = self.scenario.conditions, self.change_at_s - self.time_s
         return conditions.has_change and bool(
             ((-conditions.change_duration_s - self.scenario.step_s <= until_s) & (until_s <= seconds)).any()
         )
@@ -148,7 +148,7 @@ class Plant:
         by_cell = inputs.swapaxes(0, 1)
         by_cell[..., Input.C_RATE], by_cell[..., Input.THERMAL_W] = c_rate, thermal_w
         if conditions.has_change:
-            since_s = self.time_s + self.scenario.step_s / 2 - self._change_at_s
+            since_s = self.time_s + self.scenario.step_s / 2 - self.change_at_s
             progress = np.clip(since_s / max(conditions.change_duration_s, 1e-9), 0, 1)[:, None]
             warming_k, cooling = conditions.ambient_change_k, conditions.cooling_change_factor
             inputs[..., Input.AMBIENT_C] = self._drawn[..., Input.AMBIENT_C] + progress * warming_k

@@ -26,7 +26,7 @@ class Thermal(Settings):
     max_cooling_w: NonNegative = Field(default=0.0, le=1e4)
     # The thermostat, which works them for a controller that gives only a current.
     setpoint_c: Celsius = 30.0
-    band_k: Positive = 2.0
+    band_k: Positive = 5.0
 
     @property
     def exists(self) -> bool:

@@ -23,7 +23,10 @@ _PARTS = {
     "robustness": ("noisy", "hot", "aged", "spread", "cooling-loss"),
     "cells": ("lgm50", "lgm50-plating", "high-power"),
 }
-SUITES: Mapping[str, tuple[str, ...]] = MappingProxyType({**_PARTS, "full": sum(_PARTS.values(), ())})
+_CHALLENGE = ("blind-plating", "winter", "module", "deadline")
+SUITES: Mapping[str, tuple[str, ...]] = MappingProxyType(
+    {**_PARTS, "full": sum(_PARTS.values(), ()), "challenge": _CHALLENGE}
+)
 BUILT_IN_SCENARIOS = tuple(dict.fromkeys(name for suite in SUITES.values() for name in suite))
 
 

@@ -39,17 +39,21 @@ class SensorBank:
             if self._settings.soc_gain_spread:
                 self._gain_error[lane] = self._settings.soc_gain_spread * own.uniform(-1, 1)
 
+    def start(self, outputs: np.ndarray, lanes: np.ndarray) -> None:
+        """Settle the thermistor and the SOC's counter of `lanes` on their cells at rest."""
+        self._first_soc[lanes], self._time_s[lanes] = outputs[lanes, SOC.output], 0.0
+        self._thermistor_c[lanes] = self._cell_c[lanes] = outputs[lanes, TEMPERATURE.output]
+
     def read(
         self, outputs: np.ndarray, c_rate: np.ndarray, time_s: np.ndarray, lanes: np.ndarray
     ) -> np.ndarray:
-        """Fresh readings of `lanes`, as rows of an observation. Every lane is read at time 0 first."""
+        """Fresh readings of `lanes`, as rows of an observation."""
         readings = outputs.take(self._sources, axis=1)
         readings[:, _CURRENT] = c_rate
         if self._settings.temperature_lag_s:
             self._follow(readings[lanes, _TEMPERATURE], time_s[lanes], lanes)
             readings[:, _TEMPERATURE] = self._thermistor_c
         if self._settings.soc_gain_spread:
-            self._first_soc[time_s == 0] = readings[time_s == 0, _SOC]
             readings[:, _SOC] += self._gain_error * (readings[:, _SOC] - self._first_soc)
         readings = (readings + self._bias).take(lanes, axis=0)
         if self._noisy:
@@ -65,5 +69,5 @@ class SensorBank:
         lags = np.maximum(time_s - self._time_s[lanes], 1e-12) / self._settings.temperature_lag_s
         behind_k = (self._cell_c - self._thermistor_c)[lanes] * np.exp(-lags)
         behind_k -= (cell_c - self._cell_c[lanes]) * np.expm1(-lags) / lags
-        self._thermistor_c[lanes] = cell_c - behind_k * (time_s > 0)
+        self._thermistor_c[lanes] = cell_c - behind_k
         self._cell_c[lanes], self._time_s[lanes] = cell_c, time_s

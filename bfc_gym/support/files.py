@@ -5,6 +5,8 @@ import os
 import uuid
 from pathlib import Path
 
+import platformdirs
+
 from bfc_gym.support.errors import InputError
 
 StrPath = str | os.PathLike[str]
@@ -73,3 +75,7 @@ def write_atomically(path: StrPath, content: bytes | str) -> None:
             partial.unlink(missing_ok=True)
     except OSError as error:
         raise InputError(f"Cannot write {file}: {error.strerror}. Choose another place.") from error
+
+
+def cache_folder() -> Path:
+    return Path(os.environ.get("BFC_GYM_CACHE") or platformdirs.user_cache_dir("bfc-gym"))

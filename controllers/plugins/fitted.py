@@ -25,7 +25,7 @@ from controllers.plugins.spec import Spec, parse_spec
 from controllers.registry import BUILT_IN
 from controllers.toolkit.arguments import parameters_of
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 
 @dataclass(frozen=True)
@@ -67,9 +67,13 @@ class Recipe:
 
 def _find_storable(spec: Spec) -> tuple[Any, dict[str, Any]]:
     thing, arguments = find(spec)
-    if hasattr(thing, "attach") or "path" in parameters_of(thing):
+    if (
+        hasattr(thing, "attach")
+        or getattr(thing, "train", None) is not Controller.train
+        or "path" in parameters_of(thing)
+    ):
         raise InputError(
-            "It needs the simulated plant or a file of its own, not data. Choose another, such as deepc."
+            "It needs the simulated plant, a lab or its own file, not data. Choose another, such as deepc."
         )
     return thing, arguments
 
@@ -130,5 +134,13 @@ def _for_task(data: Dataset, task: Task) -> Dataset:
             f"Fit it again with --step-s {task.step_s:g}."
         )
     ratio = data.capacity_ah / task.capacity_ah
-    runs = [Run(run.c_rate * ratio, *run.table.T[1:]) for run in data.runs]
+    runs = [
+        Run(
+            run.c_rate * ratio,
+            *run.table.T[1:],
+            thermal_w=run.thermal_w,
+            capacity_loss_ah=run.capacity_loss_ah,
+        )
+        for run in data.runs
+    ]
     return Dataset(runs, data.step_s, task.capacity_ah)

@@ -72,6 +72,8 @@ class Planner(Controller):
     def act(self, measurement: Measurement) -> float | Action:
         if self._env is None:
             raise InputError("A reference needs the plant. Call `attach(env)` before `act`.")
+        if not self._env.is_running:
+            return 0.0
         upcoming, outputs = slice(self._step, self._step + 1), self._env.plant.outputs
         if self._charge is None or not np.array_equal(self._charge.outputs[upcoming], outputs):
             self._charge, self._step = self.plan(self._env), 0

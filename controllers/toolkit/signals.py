@@ -18,12 +18,13 @@ PAPER_UNITS = np.array([{"c_rate": CURRENT_PER_C, "soc": PERCENT}.get(name, 1.0)
 
 
 def signals_of(task: Task, data: Dataset) -> list[np.ndarray]:
-    """The data's runs. The anode's channel is kept only where the task limits it."""
+    """The data's runs. The anode's channel is kept only where the task limits and measures it."""
     if not math.isclose(data.step_s, task.step_s):
         raise InputError(
             f"The data has steps of {data.step_s:g} s and the task {task.step_s:g} s. Resample it."
         )
-    return [run.table[:, : ANODE + (task.limits.min_anode_potential_v is not None)] for run in data.runs]
+    has_anode = task.limits.min_anode_potential_v is not None and not task.anode_is_hidden
+    return [run.table[:, : ANODE + has_anode] for run in data.runs]
 
 
 def row_of(measurement: Measurement, channels: int) -> np.ndarray:

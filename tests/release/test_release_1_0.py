@@ -51,9 +51,7 @@ def assert_still_accepts(released, present):
     defaults, old_defaults = ({name: default for name, _, default in each} for each in (present, released))
     for name, default in old_defaults.items():
         assert name in defaults
-        assert default in ("required", "0-4" if name == "seeds" and not defaults[name] else defaults[name]), (
-            name
-        )
+        assert default in ("required", in_effect(name, defaults[name])), name
     assert not [
         name for name in defaults.keys() - old_defaults.keys() - {"**"} if defaults[name] == "required"
     ]
@@ -127,6 +125,7 @@ def test_the_flags():
     for command, flags in RELEASED["flags"].items():
         for flag, (default, multiple, required) in flags.items():
             assert present[command][flag] in ([default, multiple, required], [default, multiple, False]), flag
+        assert not [flag for flag in present[command].keys() - flags.keys() if present[command][flag][-1]]
 
 
 def test_the_keys_of_info():

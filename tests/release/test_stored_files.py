@@ -47,7 +47,7 @@ def test_the_controller():
 def test_a_newer_or_damaged_file(tmp_path, kind):
     stored, changed = STORED / f"{kind}.npz", tmp_path / "changed.npz"
     with open_archive(stored, kind, 1) as (header, arrays):
-        save_archive(changed, kind, 2, header, arrays)
+        save_archive(changed, kind, 99, header, arrays)
     with pytest.raises(InputError, match="Upgrade"):
         OPENERS[kind](changed)
     for parts in (({}, arrays), (header, {**arrays, "table": arrays["table"][1:]})):
