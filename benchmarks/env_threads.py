@@ -25,7 +25,7 @@ def main() -> None:
             for kind, c_rates in currents(scenario, lanes).items():
                 loops = [env_loop(env, time.perf_counter) for env in envs]
                 (one, many), readings = take_turns(loops, c_rates[: 6400 // lanes], ROUNDS)
-                if not np.array_equal(*readings):
+                if not np.array_equal(readings[0], readings[1]):
                     raise SystemExit("The threads changed the numbers.")
                 print(
                     f"| {name} | {kind} | {lanes} | {one * 1e3:.3f} | {many * 1e3:.3f} | {one / many:.2f} |",

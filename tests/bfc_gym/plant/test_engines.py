@@ -1,5 +1,6 @@
 """The two engines, against a stored response, stock PyBaMM and each other."""
 
+import threading
 from pathlib import Path
 
 import gymnasium as gym
@@ -8,6 +9,7 @@ import pandas as pd
 import pytest
 
 from bfc_gym.plant.engine import fast, reference
+from bfc_gym.problem.signals import Input
 
 ENGINES = ["fast", "pybamm"]
 # With the cut-off out of the way, a high current fills the anode's surface and the equations lose their root.
@@ -120,3 +122,47 @@ def test_random_and_extreme_actions(name):
         outcomes += filter(None, info.get("outcome", []))
     assert len(outcomes) >= 8
     assert set(outcomes) <= {"charged", "tripped"}
+
+
+@pytest.fixture
+def mixed_batch(make):
+    """An engine, and the arguments of a step that takes each row another number of attempts."""
+    plant, rng = make().plant, np.random.default_rng(0)
+    inputs = plant.inputs.reshape(1, -1).repeat(37, axis=0)
+    states, _ = plant.engine.start(inputs)
+    inputs[:, Input.C_RATE] = rng.uniform(0, 4, len(inputs))
+    inputs[5, Input.C_RATE] = np.nan
+    return plant.engine, (states, inputs, 100.0, rng.random(len(inputs)) < 0.5)
+
+
+def test_a_row_has_the_same_bits_alone_in_a_batch_and_on_any_threads(mixed_batch):
+    engine, (states, inputs, step_s, jumps) = mixed_batch
+    alone = [engine.try_step(states[[i]], inputs[[i]], step_s, jumps[[i]]) for i in range(len(states))]
+    expected = tuple(map(np.vstack, zip(*alone, strict=True)))
+    assert np.flatnonzero(np.isnan(expected[1][:, 0])).tolist() == [5]
+    for threads in (1, 2, 3, 64):
+        np.testing.assert_equal(
+            engine.with_threads(threads).try_step(states, inputs, step_s, jumps), expected
+        )
+
+
+def test_other_threads_do_step_rows(mixed_batch, monkeypatch):
+    engine, arguments = mixed_batch
+    expected, advance, finished = engine.try_step(*arguments), fast.advance, threading.Event()
+
+    def leave_it_to_the_helper(*work):
+        if threading.current_thread() is threading.main_thread():
+            assert finished.wait(60)
+        else:
+            advance(*work)
+            finished.set()
+
+    monkeypatch.setattr(fast, "advance", leave_it_to_the_helper)
+    np.testing.assert_equal(engine.with_threads(2).try_step(*arguments), expected)
+
+
+def test_rows_of_another_cell_are_refused(mixed_batch):
+    engine, (states, inputs, *rest) = mixed_batch
+    for rows in ((states[:, 1:], inputs), (states, np.tile(inputs, 2))):
+        with pytest.raises(ValueError, match="do not fit"):
+            engine.try_step(*rows, *rest)

@@ -24,7 +24,7 @@ def write_module(routines: Mapping[Routine, Sequence[Run]], tables: Sequence[flo
 
 def _functions(routines: Mapping[Routine, Sequence[Run]]) -> Iterator[str]:
     data, loops = bytearray(), dict[tuple[Shape, tuple[_Column, ...]], str]()
-    rows = defaultdict(list)
+    rows: defaultdict[tuple[Routine, Shape], list[list[float]]] = defaultdict(list)
     for routine, runs in routines.items():
         for run in runs:
             rows[routine, run.shape] += run.rows
