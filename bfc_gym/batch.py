@@ -34,11 +34,11 @@ INFO_KEYS, FURTHER_INFO_KEYS = (*_OWN_KEYS, *_OUTPUT_KEYS), (*_THERMAL_KEYS, *_E
 
 
 class EpisodeBatch:
-    def __init__(self, scenario: Scenario, engine: str, count: int) -> None:
+    def __init__(self, scenario: Scenario, engine: str, count: int, threads: int = 1) -> None:
         self.scenario, self.count = scenario, count
         if count * scenario.module.cells > MAX_CELLS_IN_BATCH:
             raise InputError(f"A batch has at most {MAX_CELLS_IN_BATCH:,} cells in all. Lower num_envs.")
-        self.plant = Plant(scenario, engine, count)
+        self.plant = Plant(scenario, engine, count, threads)
         if scenario.objective == "capacity_loss" and self.plant.outputs.shape[1] <= Output.SEI_LOSS_AH:
             raise InputError(
                 f'The objective "capacity_loss" needs SEI parameters, and {scenario.cell.source} has none. '

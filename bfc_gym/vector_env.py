@@ -18,11 +18,14 @@ from bfc_gym.problem.scoring import OUTCOMES
 from bfc_gym.support.errors import InputError, match_name
 from bfc_gym.support.files import StrPath
 
+MAX_THREADS = 1024
+
 
 class BatteryChargeVectorEnv(VectorEnv):
     """Lane i, reset with `seed`, matches a `BatteryChargeEnv` reset with `seed + i`.
 
-    It takes that class's arguments, and any of Gymnasium's three `autoreset_mode`s.
+    It takes that class's arguments, and any of Gymnasium's three `autoreset_mode`s. The fast engine shares
+    the cells among up to `threads` threads, with the same numbers for any count.
     """
 
     metadata = {"render_modes": ["rgb_array"], "render_fps": 10, "autoreset_mode": AutoresetMode.NEXT_STEP}  # noqa: RUF012
@@ -35,17 +38,22 @@ class BatteryChargeVectorEnv(VectorEnv):
         render_mode: str | None = None,
         autoreset_mode: AutoresetMode | str = AutoresetMode.NEXT_STEP,
         max_episode_steps: int | None = None,
+        threads: int = 1,
         **changes: Any,
     ) -> None:
         if not (isinstance(num_envs, int | np.integer) and 1 <= num_envs <= MAX_CELLS_IN_BATCH):
             raise InputError(
                 f"num_envs must be a whole number from 1 to {MAX_CELLS_IN_BATCH:,}, not {num_envs!r}."
             )
+        if isinstance(threads, bool) or not (
+            isinstance(threads, int | np.integer) and 1 <= threads <= MAX_THREADS
+        ):
+            raise InputError(f"threads must be a whole number from 1 to {MAX_THREADS:,}, not {threads!r}.")
         self.num_envs = int(num_envs)
         self.scenario = load_scenario(scenario).replace(**changes)
         if max_episode_steps is not None and max_episode_steps != -1:  # Gymnasium's ways to add no limit
             self.scenario = self.scenario.replace(max_time_s=max_episode_steps * self.scenario.step_s)
-        self._batch = EpisodeBatch(self.scenario, engine, self.num_envs)
+        self._batch = EpisodeBatch(self.scenario, engine, self.num_envs, int(threads))
         self.task = self._batch.task
         modes = {mode.value: mode for mode in AutoresetMode}
         given = autoreset_mode.value if isinstance(autoreset_mode, AutoresetMode) else str(autoreset_mode)

@@ -28,7 +28,8 @@ Values = float | np.ndarray
 class Plant:
     """`inputs` and `states` are by lane and cell. The outputs are by lane, in each `View`."""
 
-    def __init__(self, scenario: Scenario, engine: str, count: int) -> None:
+    def __init__(self, scenario: Scenario, engine: str, count: int, threads: int = 1) -> None:
+        self._threads = threads
         self.scenario, self.engine_name = scenario, match_name("engine", str(engine), ENGINES)
         check_target_in_reach(scenario, self.engine.equilibrium)
         #: With one cell and one check in a step, all views are the same, and only one is kept.
@@ -45,7 +46,7 @@ class Plant:
 
     @functools.cached_property
     def engine(self) -> Engine:
-        return get_engine(self.scenario.cell, self.engine_name)
+        return get_engine(self.scenario.cell, self.engine_name).with_threads(self._threads)
 
     @property
     def c_rate(self) -> np.ndarray:

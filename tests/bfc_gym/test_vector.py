@@ -9,6 +9,7 @@ import pytest
 from gymnasium.vector import AutoresetMode
 
 from bfc_gym import InputError
+from bfc_gym.plant.engine import fast
 
 ID = "bfc_gym:BatteryCharge-v0"
 # Lanes end at different steps, in three ways, with every kind of draw in play.
@@ -125,3 +126,19 @@ def test_misuse():
     envs.step(envs.to_action(0.1))
     with pytest.raises(gym.error.ResetNeeded):
         envs.step(envs.to_action(0.1))
+
+
+def test_threads_change_no_number_and_survive_a_copy(monkeypatch):
+    one, three = (gym.make_vec(ID, 13, threads=threads, **BRIEF) for threads in (1, 3))
+    assert_same(three.reset(seed=0), one.reset(seed=0))
+    three, sizes, pool = pickle.loads(pickle.dumps(three)), set(), fast._pool
+    monkeypatch.setattr(fast, "_pool", lambda helpers, process: sizes.add(helpers) or pool(helpers, process))
+    for actions in np.random.default_rng(0).uniform(-1, 1, (20, 13, 1)):
+        assert_same(three.step(actions), one.step(actions))
+    assert sizes == {2}
+
+
+@pytest.mark.parametrize("threads", [0, -1, 1.5, "2", True, None, 10**9])
+def test_a_bad_number_of_threads(threads):
+    with pytest.raises(InputError, match="threads must be a whole number from 1"):
+        gym.make_vec(ID, 2, threads=threads)
