@@ -64,6 +64,12 @@ BUILT_IN: Mapping[str, BuiltIn] = {
     "fitted": BuiltIn(
         "controllers.plugins.fitted:Fitted", "A controller from bfc fit: fitted,path=FILE", default=False
     ),
+    "optimum": BuiltIn(
+        "controllers.reference.optimum:Optimum",
+        "The best whole plan on the true plant: the challenge's reference",
+        default=False,
+        for_challenge=True,
+    ),
     "oracle": BuiltIn(
         "controllers.reference.oracle:Oracle", "Looks ahead on the true plant: the unranked reference"
     ),

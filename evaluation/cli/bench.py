@@ -22,7 +22,7 @@ Overwrite = Annotated[
 def bench(
     suite: Annotated[
         list[str] | None,
-        Option(metavar="NAME", help="A suite of scenarios: paper, robustness, cells or full."),
+        Option(metavar="NAME", help="A suite of scenarios: paper, robustness, cells, full or challenge."),
     ] = None,
     scenario: Annotated[
         list[str] | None,
