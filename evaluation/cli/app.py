@@ -8,10 +8,12 @@ from typing import Annotated
 import typer
 
 from evaluation.cli.bench import bench
+from evaluation.cli.calibrate import calibrate
 from evaluation.cli.data import data
 from evaluation.cli.fit import fit
 from evaluation.cli.list import list_names
 from evaluation.cli.paper import paper
+from evaluation.cli.replay import replay
 from evaluation.cli.report import report
 from evaluation.cli.train import train
 
@@ -29,6 +31,8 @@ app.command()(report)
 app.command()(train)
 app.command()(data)
 app.command()(fit)
+app.command()(replay)
+app.command()(calibrate)
 
 
 def _print_version(wanted: bool) -> None:

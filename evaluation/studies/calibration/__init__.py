@@ -1,0 +1,1 @@
+"""A cell held against measurements: `bfc replay` and `bfc calibrate`."""

@@ -1,0 +1,101 @@
+"""`bfc calibrate`, against logs of a cell that is known."""
+
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from bfc_gym import load_scenario
+
+WORN = {
+    "capacity": 0.88,
+    "contact_resistance_ohm": 0.012,
+    "heat_capacity_j_k": 1.5 * 42.78,
+    "heat_transfer_w_m2k": 25,
+}
+CALIBRATE = "calibrate log.csv --scenario spm.toml --out mine.toml --no-plot"
+
+
+def found(report):
+    return {name: each["after"] for name, each in report["numbers"].items()}
+
+
+def test_it_recovers_a_known_cell_through_noise(bfc, measure, write_log):
+    rng = np.random.default_rng(0)
+    for name, amperes in {"a": 2.5, "b": 5, "c": 9}.items():
+        steps = ("Rest for 1 minute", f"Discharge at {amperes} A until 3 V", "Rest for 10 minutes")
+        table = measure(steps, worn=True)
+        write_log(*table + rng.normal(size=table.shape) * [[0], [0], [5e-4], [0.03]], name=f'{name}".csv')
+    logs = """'a".csv' 'b".csv' 'c".csv'"""
+    report = bfc(f"calibrate {logs} --scenario spm.toml --out new/mine.toml --json")
+    assert found(report) == pytest.approx(WORN, rel=0.03)
+    assert report["undetermined"] == []
+    assert [log["held_out"] for log in report["logs"]] == [False, True, False]
+    unseen = report["logs"][1]
+    assert unseen["after"]["voltage_rms_v"] < 0.003 < 0.05 < unseen["before"]["voltage_rms_v"]
+
+    again = bfc("""replay 'b".csv' --scenario new/mine.toml --json --no-plot""")
+    assert again["voltage_rms_v"] == unseen["after"]["voltage_rms_v"]
+    assert load_scenario("new/mine.toml").limits == load_scenario("lgm50").limits
+    assert Path("new/mine.toml.png").exists()
+
+
+def test_without_a_temperature_the_thermal_numbers_stay(bfc, measure, write_log):
+    write_log(*measure(worn=True)[:3], header="Time / s,Current / A,Voltage / V")
+    text = bfc(f"{CALIBRATE} --ambient-c 10")
+    assert text.count("not determined: the logs have no temperature") == 2
+    assert "No log was held out" in text
+    cell = load_scenario("mine.toml").cell
+    assert (cell.heat_capacity_j_k, cell.heat_transfer_w_m2k) == (None, 10)
+    assert cell.tuning.capacity == pytest.approx(0.88, rel=0.03)
+
+
+def test_a_short_pulse_leaves_the_numbers_undetermined_and_in_place(bfc, measure, write_log):
+    write_log(*measure(("Rest for 10 seconds", "Discharge at 2 A for 10 seconds", "Rest for 10 seconds")))
+    report = bfc(f"{CALIBRATE} --json")
+    assert {"capacity", "heat_capacity_j_k", "heat_transfer_w_m2k"} <= set(report["undetermined"])
+    assert found(report)["heat_transfer_w_m2k"] == pytest.approx(10, rel=0.1)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("size", [0.01, 12])
+def test_a_cell_of_another_size_is_resized(bfc, measure, write_log, size):
+    write_log(*measure() * [[1], [size], [1], [1]])
+    report = bfc(f"{CALIBRATE} --json")
+    assert report["capacity_ah"]["after"] == pytest.approx(5.153 * size, rel=0.01)
+    assert found(report)["heat_capacity_j_k"] == pytest.approx(42.78 * size, rel=0.05)
+    assert report["logs"][0]["after"]["voltage_rms_v"] < 0.003
+
+
+@pytest.mark.slow
+def test_numbers_by_name_undo_a_wrong_tuning_and_the_file_is_benched(bfc, measure, write_log):
+    write_log(*measure())
+    wrong = "[cell.tuning]\ncathode_capacity = 0.9\nanode_kinetics = 2\n"
+    Path("wrong.toml").write_text(f'base = "spm.toml"\n{wrong}')
+    names = "--fit cathode-capacity,anode_kinetics --fix capacity,resistance --fix cooling,heat_capacity"
+    report = bfc(f"calibrate log.csv --scenario wrong.toml --out mine.toml {names} --json --no-plot")
+    assert found(report) == pytest.approx({"cathode_capacity": 1, "anode_kinetics": 1}, abs=0.01)
+    assert "cccv" in bfc("bench --scenario mine.toml --controller cccv --seeds 1 --jobs 1")
+
+
+@pytest.mark.parametrize(
+    ("flags", "message"),
+    [
+        ("--out log.csv", ".toml"),
+        ("--out old.toml", "--overwrite"),
+        ("--out spm.toml --overwrite", "already an input"),
+        ("--scenario old.toml --out spm.toml --overwrite", "already an input"),
+        ("--fit anode_kinetic", "anode_kinetics"),
+        ("--fix capacity,resistance,cooling,heat_capacity", "No number is left"),
+        ("--hold-out other.csv", "not among the logs"),
+        ("--hold-out log.csv", "no log to fit"),
+        ("--ambient-c 1 --ambient-c 2", "once for each file"),
+        ("--scenario paper --fit lithium", "cannot be tuned"),
+    ],
+)
+def test_bad_requests_are_refused_and_nothing_is_lost(bfc, samples, write_log, flags, message):
+    write_log(*samples)
+    Path("old.toml").write_text('base = "spm.toml"')
+    before = {path: path.read_bytes() for path in Path().iterdir()}
+    assert message in bfc(f"{CALIBRATE} {flags}", code=2)
+    assert {path: path.read_bytes() for path in Path().iterdir()} == before
