@@ -84,9 +84,8 @@ class Routes:
         for name, value in self.log_flags.items():
             if name == "day_first":
                 words.append("--day-first" if value else "--month-first")
-                continue
-            for each in value if isinstance(value, list | tuple) else [value]:
-                words += [f"--{name.replace('_', '-')}", str(each)]
+            elif name != "initial_soc":  # a model has its own, which the voltage at rest tells better
+                words += [f"--{name.replace('_', '-')}", str(value)]
         return words
 
 

@@ -159,8 +159,8 @@ def test_plain_cycles_are_sent_to_calibration_with_their_flags(bfc, write_log, e
     cell, time_s = excited_cell(), np.arange(0, 12001.0, 10)
     cell.c_rate = np.tile(np.repeat([0, 1, 0, -1], [20, 180, 20, 180]), 3)
     write_log(time_s, *cell.at(time_s)[:3], name="my log.csv")
-    flags = "'my log.csv' --capacity-ah 2.0 --initial-soc 0.1"
-    text = bfc(f"fit {flags} --max-c-rate {c_rate} --out cell --no-plot", code)
+    flags = "'my log.csv' --capacity-ah 2.0"
+    text = bfc(f"fit {flags} --initial-soc 0.1 --max-c-rate {c_rate} --out cell --no-plot", code)
     assert f"`bfc calibrate {flags} --scenario lgm50 --out cell.toml`" in text.splitlines()[-1]
     assert code or "Do not trust" in text
 
