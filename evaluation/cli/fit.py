@@ -14,12 +14,9 @@ _SIMULATED_SEED = 100
 @with_log_flags
 def fit(
     files: Annotated[
-        list[Path] | None,
-        typer.Argument(
-            help="Logs, exported CSV files or saved datasets of one cell. With none, the scenario's own data."
-        ),
-    ] = None,
-    out: Annotated[Path, typer.Option(help="The file for the fitted controller.")] = ...,  # type: ignore[assignment]
+        list[Path], typer.Argument(help="Logs, exported CSV files or saved datasets of one cell.")
+    ],
+    out: Annotated[Path, typer.Option(help="The file for the fitted controller.")],
     controller: Annotated[
         str, typer.Option(help="A built-in one, with options: deepc,horizon=30.")
     ] = "deepc",
@@ -35,6 +32,10 @@ def fit(
     max_voltage_v: Annotated[float | None, typer.Option(help="The highest voltage.")] = None,
     min_temperature_c: Annotated[float | None, typer.Option(help="The lowest temperature.")] = None,
     max_temperature_c: Annotated[float | None, typer.Option(help="The highest temperature.")] = None,
+    on_model: Annotated[
+        bool,
+        typer.Option("--on-model", help="Fit to the scenario's simulated cell, and test that on the files."),
+    ] = False,
     plot: Annotated[Path | None, typer.Option(help="The plot's file.", show_default="OUT.png")] = None,
     no_plot: NoPlot = False,
     as_json: AsJson = False,
@@ -44,6 +45,8 @@ def fit(
     """Fit a controller to a cell's own data, test it, and save it."""
     from bfc_gym import InputError, collect_data, load_scenario
     from controllers.plugins.fitted import Recipe, save_fitted
+    from evaluation.studies.calibration.likeness import unlikeness
+    from evaluation.studies.calibration.traces import open_recordings
     from evaluation.studies.lab import outputs
     from evaluation.studies.lab.coverage import check_coverage, is_plain
     from evaluation.studies.lab.inputs import combine, open_inputs
@@ -52,20 +55,21 @@ def fit(
     from evaluation.studies.lab.tasks import choose_task
     from evaluation.studies.lab.verdict import judge
 
-    files = files or []
     outputs.check_suffix(plot, ".png")
     outputs.check_outputs([out, plot], files, overwrite=overwrite)
     recipe = Recipe.named(controller)
     chosen = None if scenario is None else load_scenario(scenario)
     if chosen and step_s is None:
         step_s = chosen.step_s
-    if files:
+    if not on_model:
         dataset, warnings = combine(files, open_inputs(files, log_flags), step_s)
-    elif chosen is None or log_flags:
-        raise InputError("Give the FILES to fit to, or else a --scenario and no flags for reading a log.")
+    elif chosen is None:
+        raise InputError("--on-model needs the --scenario with that model, as `bfc calibrate` writes it.")
     else:
-        dataset, warnings = collect_data(chosen.replace(step_s=step_s), _SIMULATED_SEED), []
-    routes = Routes(files, log_flags, scenario, controller, out)
+        recordings = open_recordings(files, log_flags, [], chosen)
+        warnings = [f"{each.path}: {warning}" for each in recordings for warning in each.warnings]
+        dataset = collect_data(chosen.replace(step_s=step_s), _SIMULATED_SEED)
+    routes = Routes(files, log_flags, scenario, controller, out, on_model)
 
     flags = {
         "initial_soc": start_soc,
@@ -80,9 +84,11 @@ def fit(
     try:
         task, sources = choose_task(dataset, chosen, flags)
         findings = check_coverage(dataset, task)
+        if on_model and chosen:
+            findings = [*unlikeness(chosen, task, recordings, log_flags.get("capacity_ah")), *findings]
         save_fitted(out, controller, task, dataset)
     except InputError as error:
-        if not is_plain(dataset):
+        if on_model or not is_plain(dataset):
             raise
         raise InputError(f"{error}\nPlain cycles and pulses suit another route. {routes.calibrate}") from None
     if any(source in ("data", "default") and name.startswith("max") for name, source in sources.items()):

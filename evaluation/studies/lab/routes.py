@@ -12,30 +12,29 @@ _BEST_PREDICTOR = "adaptive-deepc"
 
 @dataclass(frozen=True)
 class Routes:
-    """The arguments of `bfc fit`. With no `files`, the data is the scenario's own."""
+    """The arguments of `bfc fit`."""
 
     files: Sequence[Path]
     log_flags: Mapping[str, Any]
     scenario: str | None
     controller: str
     out: Path
+    on_model: bool
 
     @property
     def calibrate(self) -> str:
-        if not self.files:
+        if self.on_model:
             return self.more_data
         scenario = self.scenario or _USUAL_SCENARIO
-        first = _command(
-            "calibrate", *self.files, *self._flags(), "--scenario", scenario, "--out", "cell.toml"
-        )
-        then = _command(
-            "fit", "--scenario", "cell.toml", "--controller", self.controller, "--out", "on-model.npz"
-        )
+        logs = [*self.files, *self._flags()]
+        first = _command("calibrate", *logs, "--scenario", scenario, "--out", "cell.toml")
+        on_model = ["--scenario", "cell.toml", "--on-model", "--controller", self.controller]
+        then = _command("fit", *logs, *on_model, "--out", "on-model.npz")
         return f"Fit a model to these logs with {first}, and then the controller to that model with {then}."
 
     @property
     def more_data(self) -> str:
-        if not self.files:
+        if self.on_model:
             return f"Score it on that cell with {self._bench()}, or choose another --controller."
         return f"Play the currents from {self._profile()} on the cell, and fit to that log."
 
@@ -55,15 +54,15 @@ class Routes:
 
     @property
     def use(self) -> str:
-        if not self.files:
+        if self.on_model:
             return f"Score it on that cell with {self._bench()}."
         return "Try it on the cell, with the datasheet's limits set in the cycler itself."
 
     @property
     def caveat(self) -> str:
-        if self.files:
+        if not self.on_model:
             return ""
-        return f" That holds for the simulated cell. A real one is tested by playing {self._profile()} on it."
+        return f" That is on a model that follows the logs. To test the real cell, play {self._profile()}."
 
     def _bench(self) -> str:
         return _command(

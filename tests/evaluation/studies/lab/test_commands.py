@@ -182,7 +182,7 @@ def test_plain_cycles_are_sent_to_calibration_with_their_flags(bfc, write_log, e
             "never charges near SOC",
         ),
         ("fit log.csv --out cell --controller depc", "Did you mean 'deepc'"),
-        ("fit --out cell", "Give the FILES"),
+        ("fit log.csv --out cell --on-model", "needs the --scenario"),
         ("fit log.csv log.csv --out cell", "named twice"),
     ],
 )
