@@ -55,6 +55,10 @@ def charge(cycler: Cycler, controller: Fitted, initial_soc: float) -> float:
             if soc >= task.target_soc - 0.0005:
                 return time_s
             wanted = controller.act(bfc_gym.Measurement(time_s, voltage_v, temperature_c, soc, c_rate))
+            if isinstance(wanted, bfc_gym.Action):
+                raise RuntimeError(
+                    "This controller also works a heater or cooler, and this loop has neither."
+                )
             c_rate = limits.reachable(wanted, c_rate)
             cycler.set_current(c_rate * task.capacity_ah)
             time_s += task.step_s

@@ -27,7 +27,7 @@ _OPTIONAL_SIZES = {
     "External surface area [m2]": "Cell cooling surface area [m2]",
     "Volume [m3]": "Cell volume [m3]",
 }
-_LAYERS = (
+LAYERS = (
     "Negative current collector",
     "Negative electrode",
     "Separator",
@@ -36,9 +36,9 @@ _LAYERS = (
 )
 #: BPX has one value of each of these for the whole cell, where PyBaMM has one for each layer.
 LUMPED = {
-    "Density [kg.m-3]": [f"{layer} density [kg.m-3]" for layer in _LAYERS],
+    "Density [kg.m-3]": [f"{layer} density [kg.m-3]" for layer in LAYERS],
     "Specific heat capacity [J.K-1.kg-1]": [
-        f"{layer} specific heat capacity [J.kg-1.K-1]" for layer in _LAYERS
+        f"{layer} specific heat capacity [J.kg-1.K-1]" for layer in LAYERS
     ],
 }
 #: What stands in for an optional field that neither the file nor the scenario gives.

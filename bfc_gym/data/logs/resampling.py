@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
@@ -101,4 +102,5 @@ def _slow_reading(at_s: np.ndarray, time_s: np.ndarray, values: np.ndarray) -> n
 def _complete_stretches(table: _Table) -> Iterator[Run]:
     complete = np.isfinite(list(table.values())).all(axis=0)
     for start, stop in np.flatnonzero(np.diff(complete, prepend=False, append=False)).reshape(-1, 2):
-        yield Run(**{name: column[start:stop] for name, column in table.items()})
+        columns: dict[str, Any] = {name: column[start:stop] for name, column in table.items()}
+        yield Run(**columns)

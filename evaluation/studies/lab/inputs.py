@@ -60,7 +60,8 @@ def combine(
         listed = ", ".join(f"{file} {ah:g} Ah" for file, ah in zip(files, capacities, strict=True))
         raise InputError(f"The files are of different cells: {listed}. Fit one cell at a time.")
     runs = [run for dataset in datasets for run in dataset.runs]
-    shared = [name for name in COLUMNS if all(getattr(run, name) is not None for run in runs)]
+    names = [*COLUMNS, "thermal_w", "capacity_loss_ah"]  # an optional one counts only if all runs have it
+    shared = [name for name in names if all(getattr(run, name) is not None for run in runs)]
     runs = [Run(**{name: getattr(run, name) for name in shared}) for run in runs]
     return Dataset(runs, datasets[0].step_s, capacities[0]), warnings
 

@@ -95,6 +95,13 @@ def test_fit_takes_a_log_an_export_and_a_saved_dataset_at_once(bfc, dataset, wri
         assert part in text
 
 
+def test_a_heaters_power_and_a_runs_capacity_loss_are_kept(bfc, dataset):
+    runs = [Run(*run.table.T, thermal_w=run.soc, capacity_loss_ah=0.001) for run in dataset.runs]
+    Dataset(runs, 10, 2).save("first.npz")
+    bfc("data first.npz --export second.npz --no-plot")
+    assert Dataset.load("second.npz").runs == tuple(runs)
+
+
 def test_each_file_gets_its_own_initial_soc(bfc, write_log, excited_cell):
     time_s = np.arange(0, 1201.0, 5)
     for name, soc in (("low.csv", 0.1), ("high.csv", 0.4)):
