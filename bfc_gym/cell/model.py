@@ -1,6 +1,8 @@
 """The discretised PyBaMM model of a cell, with all that changes between steps or episodes as an input."""
 
 import functools
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
@@ -34,9 +36,15 @@ class CellModel:
 
 @functools.lru_cache(maxsize=16)
 def build_model(cell: Cell) -> CellModel:
+    with _building(cell):
+        return _build(cell)
+
+
+@contextmanager
+def _building(cell: Cell) -> Iterator[None]:
     with silenced():
         try:
-            return _build(cell)
+            yield
         except InputError:
             raise
         except Exception as error:  # PyBaMM has no one error for unusable parameters
@@ -73,14 +81,14 @@ def _untuned_model(cell: Cell) -> tuple[pybamm.BaseModel, dict[str, Any]]:
 
 def physical_numbers(cell: Cell) -> dict[str, float]:
     """All that a calibration can fit, as the cell has it."""
-    with silenced():
+    with _building(cell):
         return UNTUNED | tuning_of(cell) | numbers_in(parameterised_model(cell)[1])
 
 
 @functools.lru_cache(maxsize=64)
 def balanced_equilibrium(cell: OpenCell, balance: tuple[tuple[str, float], ...]) -> Equilibrium:
     """The equilibrium of an open cell whose inputs shift one electrode against the other."""
-    with silenced():
+    with _building(cell):
         return find_equilibrium(tuned(_untuned_parameters(cell), tuning_of(cell) | dict(balance)))[0]
 
 
