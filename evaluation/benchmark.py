@@ -98,7 +98,7 @@ def fulfil(request: Request, destination: Destination | None, show_progress: boo
             progress.begin("Waiting for the cluster")
         cluster = None if request.scheduler is None else stack.enter_context(cluster_pool(request.scheduler))
         progress.begin("Loading the cells (slow only the first time)")
-        _check_scenarios(pool, request)
+        manifest.warnings += _check_scenarios(pool, request)
 
         store = stack.enter_context(destination.open(manifest, manifest.planned())) if destination else None
         rows: dict[Key, dict[str, Any]] = {}
@@ -160,11 +160,15 @@ def _examine_all(pool: Pool, request: Request) -> tuple[list[Entry], dict[str, E
     return examined[: -len(kinds)], references
 
 
-def _check_scenarios(pool: Pool, request: Request) -> None:
+def _check_scenarios(pool: Pool, request: Request) -> list[str]:
+    """The warnings about their cells."""
+    found = []
     futures = {name: pool.submit(Call(partial(warm_up, each))) for name, each in request.scenarios.items()}
     for name, future in futures.items():
         if isinstance(result := pool.result(future), Failure):
             raise InputError(f"Scenario {name!r} cannot be run: {result.reason}")
+        found += [f"In scenario {name}, {caution}" for caution in result]
+    return found
 
 
 def _new_manifest(request: Request, entries: list[Entry], references: dict[str, Entry]) -> Manifest:

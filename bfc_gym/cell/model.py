@@ -10,6 +10,7 @@ from bfc_gym.cell import lg_m50, paper
 from bfc_gym.cell.equilibrium import Equilibrium
 from bfc_gym.cell.lionsimba_heat import LionsimbaLumped
 from bfc_gym.cell.materials import find_equilibrium, has_stated_window, materials_of, phases_option
+from bfc_gym.cell.overrides import refuse_idle
 from bfc_gym.cell.parameters import completed, missing_from, source_parameters, tuning_of, with_overrides
 from bfc_gym.cell.quiet import pybamm, silenced
 from bfc_gym.cell.tuning import CONTACT_RESISTANCE, HEAT_TRANSFER, numbers_in, scale, tuned
@@ -61,7 +62,7 @@ def parameterised_model(cell: Cell) -> tuple[pybamm.BaseModel, dict[str, Any]]:
 
 
 def _untuned_model(cell: Cell) -> tuple[pybamm.BaseModel, dict[str, Any]]:
-    values = source_parameters(cell)
+    values = source = source_parameters(cell)
     options = {**_OPTIONS, "particle phases": phases_option(materials_of(values))}
     if cell.source == "paper":
         options.update(paper.OPTIONS)
@@ -76,7 +77,9 @@ def _untuned_model(cell: Cell) -> tuple[pybamm.BaseModel, dict[str, Any]]:
     for name, _ in cell.parameters:
         if has_stated_window(values) and "initial concentration" in name.lower() and "electrode" in name:
             raise InputError(f"[cell.parameters] cannot set {name!r} for this cell. Set initial_soc instead.")
-    return model, completed(values, cell, needed)
+    values = completed(values, cell, needed)
+    refuse_idle(model, values, cell, source)
+    return model, values
 
 
 def physical_numbers(cell: Cell) -> dict[str, float]:

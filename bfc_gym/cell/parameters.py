@@ -5,10 +5,10 @@ from collections.abc import Collection
 from typing import Any
 
 from bfc_gym.cell import lg_m50, paper
-from bfc_gym.cell.bpx_file import bpx_parameters
+from bfc_gym.cell.bpx_file import FALLBACKS, LUMPED, bpx_parameters, in_bpx_terms
 from bfc_gym.cell.quiet import pybamm
 from bfc_gym.cell.tuning import CONTACT_RESISTANCE, HEAT_TRANSFER
-from bfc_gym.problem.cell_spec import Cell
+from bfc_gym.problem.cell_spec import Cell, Document
 from bfc_gym.support.errors import InputError, match_name
 
 _OWN_SETS = {"paper": paper.parameters, "lg-m50": lg_m50.parameters}
@@ -18,6 +18,7 @@ _SET_BY_SCENARIO = {
     "Initial temperature [K]": "The cell starts at the ambient: set ambient_c instead.",
     "Current function [A]": "The controller sets the current: remove it.",
 }
+_OWN_KEYS = {HEAT_TRANSFER: "heat_transfer_w_m2k", CONTACT_RESISTANCE: "contact_resistance_ohm"}
 _MSMR = "Number of reactions in negative electrode"
 _OTHER_KINDS = {
     _MSMR: "an MSMR model",
@@ -58,10 +59,12 @@ def with_overrides(values: dict[str, Any], cell: Cell, known: Collection[str]) -
     """`values` under the scenario's overrides, which may name any of them, or any of `known`."""
     values = dict(values)
     for given, value in cell.parameters:
-        name = match_name("PyBaMM parameter in [cell.parameters]", given, sorted({*values, *known}))
+        name = match_name("PyBaMM parameter in [cell.parameters]", given, sorted({*values, *known, *LUMPED}))
         if name in _SET_BY_SCENARIO:
             raise InputError(f"[cell.parameters] cannot set {name!r}. {_SET_BY_SCENARIO[name]}")
-        values[name] = value
+        if name in _OWN_KEYS and getattr(cell, _OWN_KEYS[name]) not in (None, value):
+            raise InputError(f"cell.{_OWN_KEYS[name]} overrules {name!r} in [cell.parameters]. Keep one.")
+        values |= dict.fromkeys(LUMPED.get(name, [name]), value)
     if cell.heat_transfer_w_m2k is not None:
         values[HEAT_TRANSFER] = cell.heat_transfer_w_m2k
     return values
@@ -88,6 +91,8 @@ def missing_from(values: Collection[str], needed: Collection[str]) -> list[str]:
 def completed(values: dict[str, Any], cell: Cell, needed: Collection[str]) -> dict[str, Any]:
     """`values` with all of `needed`, borrowed from `cell.fill_from` where they lack."""
     donor = {} if cell.fill_from is None else _named_set(cell.fill_from)
+    is_bpx = isinstance(cell.source, Document) and cell.source.kind == "BPX"
+    donor = {**FALLBACKS, **donor} if is_bpx else donor
     values = {**values, **{name: donor[name] for name in missing_from(values, needed) if name in donor}}
     missing = missing_from(values, needed)
     remedies = []
@@ -99,7 +104,8 @@ def completed(values: dict[str, Any], cell: Cell, needed: Collection[str]) -> di
         )
     if missing:
         remedies.append(
-            f"{cell.source} lacks {', '.join(map(repr, missing))}. Give them under [cell.parameters], "
+            f"{cell.source} lacks {', '.join(in_bpx_terms(missing) if is_bpx else map(repr, missing))}. "
+            f"Give them {'in the file or ' * is_bpx}under [cell.parameters], "
             'or borrow them from another set with cell.fill_from = "Chen2020".'
         )
     if remedies:

@@ -5,6 +5,7 @@ from collections.abc import Callable, Mapping
 from numbers import Real
 from typing import Any
 
+from bfc_gym.cell.bpx_file import LAYERS
 from bfc_gym.cell.materials import has_stated_window, materials_of
 from bfc_gym.cell.quiet import pybamm
 from bfc_gym.problem.cell_spec import BALANCE
@@ -13,13 +14,6 @@ from bfc_gym.support.errors import InputError
 HEAT_TRANSFER = "Total heat transfer coefficient [W.m-2.K-1]"
 CONTACT_RESISTANCE = "Contact resistance [Ohm]"
 
-_LAYERS = (
-    "Negative current collector",
-    "Negative electrode",
-    "Separator",
-    "Positive electrode",
-    "Positive current collector",
-)
 _EXTENSIVE = (
     "Electrode width [m]",
     "Cell volume [m3]",
@@ -46,7 +40,7 @@ def tuned(values: dict[str, Any], numbers: Mapping[str, Any]) -> dict[str, Any]:
             values[CONTACT_RESISTANCE] = number
         elif name == "heat_capacity_j_k":
             factor = number / _heat_capacity_j_k(values)
-            for layer in _LAYERS:
+            for layer in LAYERS:
                 scale(values, f"{layer} specific heat capacity [J.kg-1.K-1]", factor)
         elif name.endswith("_kj_mol"):
             for parameter in _parameters_of(name.removesuffix("_kj_mol"), values):

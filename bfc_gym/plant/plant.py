@@ -4,11 +4,13 @@ from __future__ import annotations
 
 import copy
 import functools
+import warnings
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
+from bfc_gym.cell.bpx_content import cautions
 from bfc_gym.plant.draws import draw_cells, numbers_per_episode
 from bfc_gym.plant.engine.choice import ENGINES, get_engine
 from bfc_gym.plant.engine.interface import Engine, Solved
@@ -16,7 +18,7 @@ from bfc_gym.plant.rest import check_target_in_reach
 from bfc_gym.plant.views import View, step_and_view, view_cells
 from bfc_gym.problem.scenario import Scenario
 from bfc_gym.problem.signals import Input, Output
-from bfc_gym.support.errors import InputError, match_name
+from bfc_gym.support.errors import CellWarning, InputError, match_name
 
 # A step that fails is tried again in this many pieces, to learn whether the cut-off came first.
 _PIECES = 16
@@ -32,6 +34,9 @@ class Plant:
         self._threads = threads
         self.scenario, self.engine_name = scenario, match_name("engine", str(engine), ENGINES)
         check_target_in_reach(scenario, self.engine.equilibrium)
+        full_v = float(self.engine.equilibrium.voltage_at(1.0))
+        for caution in cautions(scenario.cell, scenario.limits.max_voltage_v, full_v):
+            warnings.warn(caution, CellWarning, stacklevel=2)
         #: With one cell and one check in a step, all views are the same, and only one is kept.
         self.has_one_view = scenario.module.cells == scenario.checks_per_step == 1
         self._numbers = numbers_per_episode(scenario)

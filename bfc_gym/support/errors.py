@@ -10,6 +10,10 @@ class InputError(ValueError):
     """Bad input from a user. The message names the cause and the remedy."""
 
 
+class CellWarning(UserWarning):
+    """The simulated cell is not quite the one described, or the scenario's limits do not suit it."""
+
+
 def unknown_name(kind: str, name: str, valid: Iterable[str]) -> InputError:
     """The error for a name that is not among `valid`, with the nearest one that is."""
     by_lower_case = {choice.lower(): choice for choice in valid}

@@ -2,6 +2,7 @@
 
 import pickle
 import time
+import warnings
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any, Self
@@ -14,6 +15,7 @@ from bfc_gym.data.lab import Lab
 from bfc_gym.problem.limits import FLAGS
 from bfc_gym.problem.scenario import Scenario
 from bfc_gym.problem.scoring import objective_of
+from bfc_gym.support.errors import CellWarning
 from controllers.plugins.loading import behind_filter, build, describe_error
 from controllers.reference.planner import Planner
 from controllers.toolkit.episode import play, seed_globals
@@ -23,7 +25,7 @@ from evaluation.running.entries import Entry, imported
 from evaluation.running.seeds import Seeds
 from evaluation.support.text import printable
 
-_warm_scenarios: set[str] = set()
+_warm_scenarios: dict[str, list[str]] = {}
 
 
 def _new_env(scenario: Scenario) -> Any:
@@ -32,13 +34,17 @@ def _new_env(scenario: Scenario) -> Any:
     return BatteryChargeEnv(scenario, engine="fast")
 
 
-def warm_up(scenario: Scenario) -> None:
-    """Load the cell and the engine, which raises `InputError` if the scenario is impossible."""
+def warm_up(scenario: Scenario) -> list[str]:
+    """Load the cell and the engine, and return their warnings. An impossible scenario raises `InputError`."""
     if scenario.fingerprint() not in _warm_scenarios:
-        env = _new_env(scenario)
+        with warnings.catch_warnings(record=True, action="always") as caught:
+            env = _new_env(scenario)
         env.reset(seed=0)
         env.step(env.to_action(0.0))
-        _warm_scenarios.add(scenario.fingerprint())
+        _warm_scenarios[scenario.fingerprint()] = [
+            str(w.message) for w in caught if w.category is CellWarning
+        ]
+    return _warm_scenarios[scenario.fingerprint()]
 
 
 def offline_data(scenario: Scenario, seed: int) -> Dataset:

@@ -14,7 +14,7 @@ from contextlib import suppress
 from dataclasses import dataclass
 from typing import IO, Any, NoReturn
 
-from bfc_gym.support.errors import InputError
+from bfc_gym.support.errors import CellWarning, InputError
 
 
 @dataclass(frozen=True)
@@ -37,6 +37,7 @@ def serve() -> None:
     nothing = os.open(os.devnull, os.O_RDWR)
     os.dup2(nothing, 0)
     os.dup2(2, 1)
+    warnings.simplefilter("ignore", CellWarning)  # `warm_up` hands these to the parent, which tells each once
     inbox: queue.SimpleQueue[tuple[bytes, bool]] = queue.SimpleQueue()
     threading.Thread(target=_listen, args=(requests, inbox), daemon=True).start()
     while True:

@@ -50,7 +50,7 @@ def plot_replays(replays: Mapping[str, Sequence[Replayed]], title: str) -> bytes
     """Measured over simulated, with a column for each replay, and at most four to a row."""
     from matplotlib.figure import Figure
 
-    from evaluation.studies.lab.plots import _extremes, _png
+    from evaluation.studies.lab.plots import extremes, to_png
 
     columns = min(len(replays), 4)
     rows = -(-len(replays) // columns)
@@ -69,7 +69,7 @@ def plot_replays(replays: Mapping[str, Sequence[Replayed]], title: str) -> bytes
                 (temperature, each.temperature_c, simulated),
                 (temperature, trace.temperature_c, measured),
             ):
-                shown = _extremes(values)
+                shown = extremes(values)
                 panel.plot(trace.time_s[shown] / 60, values[shown], **style)
             if each.stop:
                 voltage.axvline(each.stop["time_s"] / 60, color="tab:red", ls=":")
@@ -79,7 +79,7 @@ def plot_replays(replays: Mapping[str, Sequence[Replayed]], title: str) -> bytes
         current.set_title(printable(Path(name).name)[-45:], parse_math=False, fontsize="medium")
         voltage.legend(handles=voltage.get_lines()[:2], frameon=False)
         temperature.set_xlabel("Time (min)")
-    return _png(figure, title)
+    return to_png(figure, title)
 
 
 def _stops(replay: Mapping[str, Any], subject: str) -> list[str]:

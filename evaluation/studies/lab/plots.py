@@ -61,7 +61,7 @@ def plot_held_out(result: HeldOut, title: str) -> bytes:
     for panel in axes[-1]:
         panel.set_xlabel("Held-out steps of charging")
     figure.legend(*axes[0, 0].get_legend_handles_labels(), loc="outside lower center", ncols=3, frameon=False)
-    return _png(figure, title)
+    return to_png(figure, title)
 
 
 def _plot_series(
@@ -71,17 +71,17 @@ def _plot_series(
     figure = Figure(figsize=(11, 1 + 1.8 * len(panels)), layout="constrained")
     axes = figure.subplots(len(panels), sharex=True)
     for panel, (label, values) in zip(axes, panels.items(), strict=True):
-        rows = _extremes(values)
+        rows = extremes(values)
         breaks = np.searchsorted(rows, starts)
         panel.plot(
             np.insert(time_s[rows] / seconds, breaks, np.nan), np.insert(values[rows], breaks, np.nan), lw=0.8
         )
         panel.set_ylabel(label)
     axes[-1].set_xlabel(f"Time ({unit})")
-    return _png(figure, title)
+    return to_png(figure, title)
 
 
-def _extremes(values: np.ndarray) -> np.ndarray:
+def extremes(values: np.ndarray) -> np.ndarray:
     """The rows that keep every peak in the picture of a long series."""
     known = np.flatnonzero(~np.isnan(values))
     if len(known) <= 4 * _BUCKETS:
@@ -90,7 +90,7 @@ def _extremes(values: np.ndarray) -> np.ndarray:
     return np.unique([rows[np.r_[0, values[rows].argmin(), values[rows].argmax(), -1]] for rows in buckets])
 
 
-def _png(figure: Figure, title: str) -> bytes:
+def to_png(figure: Figure, title: str) -> bytes:
     figure.suptitle(printable(title)[:110], parse_math=False)
     for panel in figure.axes:
         panel.grid(alpha=0.3)
