@@ -99,8 +99,7 @@ def advance(
             if alive[lane] and error[lane] <= 1:
                 _store(state, lane, states[row])
                 ticks_left -= stride
-                if error[lane] < 0.3 and ticks_left % (2 * stride) == 0:
-                    stride *= 2
+                stride = _lengthened(stride, error[lane], ticks_left)
             elif alive[lane] and np.isfinite(error[lane]):
                 # The algebraic states are only a first guess, and these are a better one.
                 _store(block.first_algebraic, lane, states[row, differential:])
@@ -120,6 +119,16 @@ def advance(
 @jit
 def _set_job(jobs: np.ndarray, i: int, row: int, stride: int, ticks_left: int, attempts: int) -> None:
     jobs[i, 0], jobs[i, 1], jobs[i, 2], jobs[i, 3] = row, stride, ticks_left, attempts
+
+
+@jit
+def _lengthened(stride: int, error: float, ticks_left: int) -> int:
+    """The first step takes the brunt of a jump, so the second can be much longer. No sliver is left over."""
+    if stride + ticks_left == _TICKS:
+        stride *= 3
+    elif error < 0.3:
+        stride *= 2
+    return ticks_left if 2 * ticks_left < 3 * stride else stride
 
 
 @jit
