@@ -7,14 +7,14 @@ from typing import Any
 import numpy as np
 from gymnasium import spaces
 
-from bfc_gym.cell.equilibrium import SOC_GRID
 from bfc_gym.plant.plant import Plant
+from bfc_gym.plant.rest import Rest
 from bfc_gym.plant.views import View
 from bfc_gym.problem.limits import FLAGS, SOC_TOLERANCE
 from bfc_gym.problem.scenario import Scenario
 from bfc_gym.problem.scoring import Outcome, Scorer
 from bfc_gym.problem.sensors import SensorBank
-from bfc_gym.problem.signals import OBSERVED, TEMPERATURE, Input, Output
+from bfc_gym.problem.signals import OBSERVED, TEMPERATURE, Output
 from bfc_gym.support.errors import InputError, match_name
 
 # Plain numbers, which NumPy compares sooner than an enum's members.
@@ -47,7 +47,7 @@ class EpisodeBatch:
         equilibrium = self.plant.engine.equilibrium
         self.task = scenario.task(equilibrium.capacity_ah)
         self._scorer, self._sensors = Scorer(self.task, scenario.reward), SensorBank(scenario, count)
-        self._energy_table_wh, self._max_steps = equilibrium.stored_energy_wh(), scenario.max_steps
+        self._rest, self._max_steps = Rest(equilibrium), scenario.max_steps
         self.action_space = spaces.Box(-1.0, 1.0, (self.task.inputs,), np.float32)
         self.observation_space = spaces.Box(
             self._sensors.low.astype(np.float32), self._sensors.high.astype(np.float32)
@@ -59,7 +59,7 @@ class EpisodeBatch:
         self._excess = np.zeros((count, len(FLAGS)))
         self._steps = np.zeros(count, dtype=int)
         self._stage_cost, self._cost, self._initial_soc, self._initial_energy_wh = np.zeros((4, count))
-        self._thermal_energy_wh = np.zeros(count)
+        self._thermal_energy_wh, self._initial_c, self._capacity_factor = np.zeros((3, count))
         self._has_thermal, self._has_deadline = scenario.thermal.exists, self.task.deadline_s is not None
         self._info_keys = (
             *_OWN_KEYS,
@@ -98,7 +98,9 @@ class EpisodeBatch:
         for each in (self._steps, self._excess, self._stage_cost, self._cost, self._thermal_energy_wh):
             each[lanes] = 0
         self._initial_soc[lanes] = plant.outputs[lanes, Output.SOC]
-        self._initial_energy_wh[lanes] = np.interp(self._initial_soc[lanes], SOC_GRID, self._energy_table_wh)
+        soc, self._initial_c[lanes] = self._initial_soc[lanes], plant.outputs[lanes, Output.TEMPERATURE_C]
+        self._initial_energy_wh[lanes] = self._rest.held_wh(soc, soc, self._initial_c[lanes])
+        self._capacity_factor[lanes] = plant.capacity_factor[lanes]
 
     def step(self, actions: np.ndarray) -> np.ndarray:
         """Advance the running lanes, and return their rewards. A finished lane waits for its reset."""
@@ -159,8 +161,8 @@ class EpisodeBatch:
     def truth(self) -> tuple[tuple[str, ...], np.ndarray, np.ndarray]:
         """The names of `info`'s numbers, their values, and each limit's excess. Each column is a lane."""
         plant = self.plant
-        held_wh = np.interp(plant.outputs[:, Output.SOC], SOC_GRID, self._energy_table_wh)
-        stored_wh = (held_wh - self._initial_energy_wh) * plant.inputs[:, 0, Input.CAPACITY_FACTOR]
+        held_wh = self._rest.held_wh(plant.outputs[:, Output.SOC], self._initial_soc, self._initial_c)
+        stored_wh = (held_wh - self._initial_energy_wh) * self._capacity_factor
         rows: list[Any] = [
             [plant.time_s, plant.c_rate, self._stage_cost, self._cost, stored_wh],
             plant.outputs.T,

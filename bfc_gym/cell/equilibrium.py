@@ -16,17 +16,14 @@ class Equilibrium:
     anode_potential_v: np.ndarray
     #: One row for each active material, the negative ones first.
     stoichiometry: np.ndarray
+    #: A row for the anode's potential, and one for the cathode's.
+    entropic_v_k: np.ndarray
+    reference_c: np.ndarray
+    #: The charge of the cathode's window. The paper's cell is one where that is not the anode's.
+    cathode_ah: np.ndarray
 
     def stoichiometry_at(self, soc: float) -> list[float]:
         return [float(np.interp(soc, SOC_GRID, row)) for row in self.stoichiometry]
 
     def voltage_at(self, soc: float | np.ndarray) -> np.ndarray:
         return np.interp(soc, SOC_GRID, self.voltage_v)
-
-    def anode_potential_at(self, soc: float) -> float:
-        return float(np.interp(soc, SOC_GRID, self.anode_potential_v))
-
-    def stored_energy_wh(self) -> np.ndarray:
-        """The energy held above SOC 0, at each SOC of `SOC_GRID`."""
-        per_interval = (self.voltage_v[1:] + self.voltage_v[:-1]) / 2 * np.diff(SOC_GRID)
-        return self.capacity_ah * np.concatenate([[0.0], np.cumsum(per_interval)])

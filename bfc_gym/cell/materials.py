@@ -7,6 +7,7 @@ import numpy as np
 
 from bfc_gym.cell.equilibrium import SOC_GRID, Equilibrium
 from bfc_gym.cell.quiet import pybamm
+from bfc_gym.problem.signals import ZERO_CELSIUS_K
 from bfc_gym.support.errors import InputError
 
 
@@ -47,19 +48,24 @@ def find_equilibrium(values: dict[str, Any]) -> tuple[Equilibrium, float]:
     parameters = pybamm.ParameterValues(values)
     materials = materials_of(values)
     window = _stated_window(values) if has_stated_window(values) else _voltage_window(values)
-    rows, potentials, charges_ah = [], [], []
+    rows, potentials, slopes, charges_ah = [], [], [], []
     for side in ("Negative", "Positive"):
         blend = [material for material in materials if material.side == side]
         capacities_ah = np.array([_capacity_ah(parameters, material) for material in blend])
         stoichiometry = _share_lithium(parameters, blend, window, capacities_ah)
         rows.append(stoichiometry)
         potentials.append(_ocp_v(parameters, blend[0], stoichiometry[0]))
+        slopes.append(_ocp_v(parameters, blend[0], stoichiometry[0], "OCP entropic change [V.K-1]"))
         charges_ah.append(capacities_ah @ stoichiometry)
     empty_ah, full_ah = charges_ah[0][[0, -1]]
     voltage_v = potentials[1] - potentials[0]
     if not (full_ah > empty_ah and np.isfinite(voltage_v).all()):
         raise InputError("The cell has no capacity, or no finite voltage. Check its electrodes' parameters.")
-    return Equilibrium(float(full_ah - empty_ah), voltage_v, potentials[0], np.vstack(rows)), float(empty_ah)
+    tables = voltage_v, potentials[0], np.vstack(rows), np.nan_to_num(slopes, posinf=0, neginf=0)
+    reference_c, cathode_ah = values["Reference temperature [K]"] - ZERO_CELSIUS_K, np.ptp(charges_ah[1])
+    return Equilibrium(
+        float(full_ah - empty_ah), *tables, np.array(reference_c), np.array(cathode_ah)
+    ), float(empty_ah)
 
 
 def _stated_window(values: dict[str, Any]) -> dict[Material, list[float]]:
@@ -103,9 +109,11 @@ def _capacity_ah(parameters: pybamm.ParameterValues, material: Material) -> floa
     return float(moles * pybamm.constants.F.value / 3600)
 
 
-def _ocp_v(parameters: pybamm.ParameterValues, material: Material, stoichiometry: np.ndarray) -> np.ndarray:
+def _ocp_v(
+    parameters: pybamm.ParameterValues, material: Material, stoichiometry: np.ndarray, what: str = "OCP [V]"
+) -> np.ndarray:
     variable = pybamm.StateVector(slice(0, len(stoichiometry)))
-    ocp = parameters.process_symbol(pybamm.FunctionParameter(material.name("OCP [V]"), {"sto": variable}))
+    ocp = parameters.process_symbol(pybamm.FunctionParameter(material.name(what), {"sto": variable}))
     return np.ravel(ocp.evaluate(y=stoichiometry)) + np.zeros_like(stoichiometry)
 
 

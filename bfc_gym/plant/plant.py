@@ -14,7 +14,7 @@ from bfc_gym.cell.bpx_content import cautions
 from bfc_gym.plant.draws import draw_cells, numbers_per_episode
 from bfc_gym.plant.engine.choice import ENGINES, get_engine
 from bfc_gym.plant.engine.interface import Engine, Solved
-from bfc_gym.plant.rest import check_target_in_reach
+from bfc_gym.plant.rest import Rest, Values, check_target_in_reach
 from bfc_gym.plant.views import View, step_and_view, view_cells
 from bfc_gym.problem.scenario import Scenario
 from bfc_gym.problem.signals import Input, Output
@@ -24,8 +24,6 @@ from bfc_gym.support.errors import CellWarning, InputError, match_name
 _PIECES = 16
 _BY_LANE = ("inputs", "states", "time_s", "_views", "_drawn", "change_at_s")
 
-Values = float | np.ndarray
-
 
 class Plant:
     """`inputs` and `states` are by lane and cell. The outputs are by lane, in each `View`."""
@@ -33,7 +31,7 @@ class Plant:
     def __init__(self, scenario: Scenario, engine: str, count: int, threads: int = 1) -> None:
         self._threads = threads
         self.scenario, self.engine_name = scenario, match_name("engine", str(engine), ENGINES)
-        check_target_in_reach(scenario, self.engine.equilibrium)
+        check_target_in_reach(scenario, Rest(self.engine.equilibrium))
         full_v = float(self.engine.equilibrium.voltage_at(1.0))
         for caution in cautions(scenario.cell, scenario.limits.max_voltage_v, full_v):
             warnings.warn(caution, CellWarning, stacklevel=2)

@@ -3,6 +3,8 @@
 import numpy as np
 import pytest
 
+from bfc_gym import InputError
+
 # The paper's stack: its heat capacity, over 2 m² cooled at 1 W/m²/K.
 COOLING_TIME_S = 372 / 2
 
@@ -148,3 +150,14 @@ def test_sei_loss_is_stock_pybamms_where_the_cell_has_the_parameters(make, play,
     solution = pybamm.Simulation(pybamm.lithium_ion.SPM(options), parameter_values=stock).solve([0, 1000])
     expected_ah = solution["Loss of capacity to negative SEI [A.h]"].entries[-1]
     assert play(env, [1] * 100).sei_loss_ah[100] == pytest.approx(expected_ah, rel=0.01)
+
+
+@pytest.mark.parametrize(("start", "ambient_c"), [(0.05, 25), (0.49, 25), (0.49, -10)])
+def test_the_rest_after_a_charge_is_foreseen_and_no_energy_is_made(make, play, start, ambient_c):
+    changes = {"initial_soc": start, "ambient_c": ambient_c, "step_s": 600, "max_time_s": 600_000}
+    env = make(**changes, stop_at_target=False)
+    last = play(env, [(0.95 - start) * 6 / 400] * 400 + [0] * 60).iloc[-1]
+    assert last.soc == pytest.approx(0.95, abs=1e-5) and 0.995 < last.energy_stored_wh / last.energy_in_wh < 1
+    make(**changes, limits={"max_voltage_v": last.voltage_v + 0.001})
+    with pytest.raises(InputError, match="out of reach"):
+        make(**changes, limits={"max_voltage_v": last.voltage_v - 0.002})
