@@ -46,6 +46,12 @@ BUILT_IN: Mapping[str, BuiltIn] = {
     "mcc": BuiltIn(
         "controllers.feedback.mcc:MCC", "Multi-stage constant current, given or derived from the data"
     ),
+    "protocol": BuiltIn(
+        "controllers.feedback.protocol.controller:TunedProtocol",
+        "Fixed ceilings and a thermostat, tuned in the lab",
+        default=False,
+        for_challenge=True,
+    ),
     "arx-mpc": BuiltIn(_ARX_MPC, "MPC on an ARX model, with the cost and margins of deepc"),
     "arx-mpc-paper": BuiltIn(_ARX_MPC, "The same with no margins, as in the paper", _NO_MARGINS),
     "spc": BuiltIn("controllers.predictive.spc:SPC", "Subspace predictive control"),

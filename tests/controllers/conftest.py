@@ -5,9 +5,9 @@ import numpy as np
 import pytest
 
 import bfc_gym
-from bfc_gym import Measurement
 from bfc_gym.env import BatteryChargeEnv
 from controllers import make
+from controllers.toolkit.episode import play
 
 
 @pytest.fixture(scope="session")
@@ -26,13 +26,10 @@ def charge(data):
             controller.fit(env.task, data(scenario, seed))
         if hasattr(controller, "attach"):
             controller.attach(env)
-        observation, info = env.reset(seed=seed)
+        start, steps = env.reset(seed=seed), []
         controller.reset(env.task, seed)
-        steps = []
-        while "outcome" not in info:
-            c_rate = controller.act(Measurement.from_observation(observation, info["time_s"]))
-            observation, *_, info = env.step(env.to_action(c_rate))
-            steps.append(info)
+        for step in play(controller, env, *start):
+            steps.append(info := step.info)
             each_step(info)
         raised = {flag for step in steps for flag, is_raised in step["violations"].items() if is_raised}
         broken = raised - set(env.task.limits.advisory)

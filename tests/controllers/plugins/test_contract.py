@@ -8,7 +8,8 @@ from controllers import Controller, check
 from controllers.registry import BUILT_IN
 
 STORED = Path(__file__).parents[2] / "stored"
-NAMES = [name for name in BUILT_IN if name != "fitted"] + ["cccv,safety_filter=true"]
+NAMES = [name for name in BUILT_IN if name not in ("fitted", "protocol")]
+NAMES += ["protocol,generations=1", "cccv,safety_filter=true"]
 NAMES += [f"fitted,path={next(STORED.glob('controller*.npz')).as_posix()}"]
 
 

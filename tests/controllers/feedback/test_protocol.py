@@ -1,0 +1,23 @@
+import pytest
+
+from bfc_gym import InputError, Lab, Measurement, load_scenario
+from bfc_gym.env import BatteryChargeEnv
+from controllers import make
+
+
+def test_it_has_to_be_trained():
+    with pytest.raises(InputError, match="train"):
+        make("protocol").act(Measurement(0, 3.5, 25, 0.1, 0))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("name", "changes"), [("winter", {}), ("deadline", {"max_time_s": 1800})])
+def test_it_is_safe_on_cells_that_the_lab_never_drew(charge, name, changes):
+    scenario = load_scenario(name).replace(target_soc=0.3, **changes)
+    controller = make("protocol,generations=3")
+    with Lab(scenario) as lab:
+        controller.train(BatteryChargeEnv(scenario).task, lab)
+    charges = [charge(controller, scenario, seed, fit=False) for seed in range(100, 130)]
+    assert sum(each.good for each in charges) >= 28
+    if name == "winter":
+        assert charges[0].time_s < 1.8 * charge("oracle", scenario, 100, fit=False).time_s
