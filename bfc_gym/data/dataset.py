@@ -54,7 +54,7 @@ class Run:
         shapes = [column.shape for column in columns.values()]
         if len(set(shapes)) > 1 or len(shapes[0]) != 1 or not shapes[0][0]:
             raise InputError(f"A run needs one-dimensional columns of one length, not the shapes {shapes}.")
-        for name, column in {**columns, "capacity_loss_ah": capacity_loss_ah or 0.0}.items():
+        for name, column in {**columns, "capacity_loss_ah": np.array(capacity_loss_ah or 0.0)}.items():
             if not np.isfinite(column).all():
                 raise InputError(f"A run's {name} holds NaN or infinity. Split the run there.")
         self._thermal_w = columns.pop("thermal_w", None)

@@ -44,7 +44,7 @@ class Optimum(Planner):
         if effects.needed > 0:
             is_timed = env.task.objective == "time"
             found = quickest(effects, best.inputs[:, : env.task.inputs]) if is_timed else gentlest(effects)
-            best = min(best, _played(env, found), key=Charge.merit)
+            best = min(best, _played(env, found), key=lambda charge: charge.objective)
         if np.isfinite(best.objective):
             with contextlib.suppress(InputError):  # a read-only home only costs time
                 save_archive(file, _KIND, 1, {"objective": best.objective}, {"inputs": best.inputs})

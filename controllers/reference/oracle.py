@@ -30,7 +30,8 @@ class Oracle(Planner):
         def try_cap(cap: float) -> None:
             nonlocal best, best_cap
             to_beat_s = best.objective if env.task.objective == "time" else math.inf
-            if (charge := _ride(env, cap, to_beat_s)).merit() < best.merit():
+            charge = _ride(env, cap, to_beat_s)
+            if math.isfinite(charge.objective) and charge.objective < best.objective:
                 best, best_cap = charge, cap
 
         for _ in range(_MOST_RUNGS):

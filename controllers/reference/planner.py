@@ -27,19 +27,13 @@ class Charge:
     outputs: np.ndarray
     #: Seconds or Ah; infinite unless it was charged and safe.
     objective: float
-    safe: bool
-    final_soc: float
-
-    def merit(self) -> tuple[float, bool, float]:
-        """Lower is better."""
-        return self.objective, not self.safe, -self.final_soc
 
 
 def rehearse(env: BatteryChargeEnv, choose: Callable[[BatteryChargeEnv, int], Action | None]) -> Charge:
     """The rest of the episode on a copy of `env`. `choose` gives each step's action, or None to give up."""
     env, outputs, safe = copy.deepcopy(env), [], True
     inputs: list[tuple[float, float]] = []
-    info: dict[str, Any] = {"soc": 0.0}
+    info: dict[str, Any] = {}
     while "outcome" not in info and (action := choose(env, len(inputs))):
         inputs.append((action.c_rate, action.thermal_w))
         outputs.append(env.plant.outputs[0].copy())
@@ -47,7 +41,7 @@ def rehearse(env: BatteryChargeEnv, choose: Callable[[BatteryChargeEnv, int], Ac
         safe &= info["cost"] == 0
     succeeded = safe and info.get("outcome") == "charged"
     objective = objective_of(env.task, info) if succeeded else math.inf
-    return Charge(np.array(inputs), np.array(outputs), objective, safe, info["soc"])
+    return Charge(np.array(inputs), np.array(outputs), objective)
 
 
 class Planner(Controller):

@@ -10,7 +10,7 @@ from scipy.optimize import linprog
 
 from controllers.reference.effects import Effects
 
-_ROUNDS = 10
+_ROUNDS = 18
 # As shares of each input's range.
 _FIRST_MOVE, _LAST_MOVE = 0.15, 2e-4
 # A volt of excess, against the whole charge.
@@ -21,21 +21,25 @@ def quickest(effects: Effects, plan: np.ndarray) -> np.ndarray:
     """Each input may move by a limit of its own, which is halved whenever it turns back."""
     reach = np.tile(_FIRST_MOVE * effects.span, (effects.steps_left, 1))
     last_move = np.zeros_like(reach)
+    widest = 1.0
     for rounds_left in reversed(range(_ROUNDS)):
         plan = _trimmed(effects, plan)
         found, slopes = effects.with_slopes(plan)
-        move = np.zeros_like(reach)
-        if np.isfinite(found).all():
-            # The last rounds move little, so that they end within the limits.
-            allowed = np.minimum(reach, _LAST_MOVE * 3.0**rounds_left * effects.span)[: len(plan)]
-            move[: len(plan)] = _best_move(effects, plan, found[:, :-1], slopes[:, :-1], allowed)
-        else:  # too far for the solver, so go halfway back
-            move = -last_move / 2
+        if not np.isfinite(found).all():  # too far for the solver, so go halfway back
+            reach, last_move = reach / 2, last_move / 2
+            plan = plan - last_move[: len(plan)]
+            continue
+        move, allowed = np.zeros_like(reach), np.minimum(reach, widest * effects.span)[: len(plan)]
+        move[: len(plan)] = _best_move(effects, plan, found[:, :-1], slopes[:, :-1], allowed)
         plan = plan + move[: len(plan)]
-        if (np.abs(move) < _LAST_MOVE * effects.span).all():
+        size = (np.abs(move) / effects.span).max()
+        if size <= _LAST_MOVE:
             break
+        # Once little is gained, and in the last rounds, the moves shrink, so as to end within the limits.
+        is_settled = abs(move[:, 0].sum()) < _LAST_MOVE * effects.needed
+        widest = min(size / 4 if is_settled else widest, _LAST_MOVE * 3.0**rounds_left)
         reach[move * last_move < 0] /= 2
-        last_move = move if np.isfinite(found).all() else -move
+        last_move = move
     return _trimmed(effects, plan)
 
 

@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from bfc_gym.data.dataset import COLUMNS, Dataset, Run
+from bfc_gym.data.governor import REST_STEPS
 from bfc_gym.problem.signals import RECORDED
 from bfc_gym.problem.task import CURRENT_PER_C, PERCENT, Measurement, Task
 from bfc_gym.support.errors import InputError
@@ -24,7 +25,11 @@ def signals_of(task: Task, data: Dataset) -> list[np.ndarray]:
             f"The data has steps of {data.step_s:g} s and the task {task.step_s:g} s. Resample it."
         )
     has_anode = task.limits.min_anode_potential_v is not None and not task.anode_is_hidden
-    return [run.table[:, : ANODE + has_anode] for run in data.runs]
+    tables = [run.table[:, : ANODE + has_anode] for run in data.runs]
+    if task.anode_is_hidden and data.runs[0].anode_potential_v is not None:
+        # A lab's charges open with one step of rest, where a window's past needs many.
+        return [padded_past(table, len(table) + REST_STEPS * (table[0, CURRENT] == 0)) for table in tables]
+    return tables
 
 
 def row_of(measurement: Measurement, channels: int) -> np.ndarray:
