@@ -1,7 +1,7 @@
 """Whether the challenge can be won, and whether its limits can be dodged.
 
-The bound is the linear-Gaussian posterior of the anode potential, for an estimator that knows the model and the
-population, and has seen the sensors so far. A charge that keeps 2.5 of those deviations clear shows what
+The bound is the linear-Gaussian posterior of the anode potential, for an estimator that knows the model and
+the population, and has seen the sensors so far. A charge that keeps 2.5 of those deviations clear shows what
 not measuring the anode has to cost.
 
 Usage: python benchmarks/challenge_bounds.py
