@@ -47,13 +47,15 @@ def tables(results: evaluation.Results) -> dict[str, str]:
         )
 
     def overall(name: str) -> list[str]:
-        share = board.success_share[name]
-        return [f"{100 * share:.0f} %", f"{board.time_ratio[name]:.4f}" if share else "–"]
+        return [f"{100 * board.success_share[name]:.0f} %", f"{board.score[name]:.3f}"]
 
-    ranks = {name: "ref" if pd.isna(rank) else str(rank) for name, rank in board["rank"].items()}
+    ranks = {
+        name: "ref" if pd.isna(rank) else f"{rank}{'=' * int(board.tied[name])}"
+        for name, rank in board["rank"].items()
+    }
     return {
         "ranking": markdown(
-            ["Rank", "Controller", "Charged and safe", "Time over the oracle's", "Samples", "Why not"],
+            ["Rank", "Controller", "Charged and safe", "Score", "Samples", "Why not"],
             [
                 [ranks[name], f"`{name}`", *overall(name), f"{board.samples[name]:,}", board.remark[name]]
                 for name in ranks
@@ -68,7 +70,7 @@ def tables(results: evaluation.Results) -> dict[str, str]:
                 "Controller",
                 "Charge time on `paper` (s)",
                 "All ten scenarios: charged and safe",
-                "Time over the oracle's",
+                "Score",
             ],
             [[f"`{name}`", cell(name, "paper"), *overall(name)] for name in ranks if name in HEADLINERS],
         ),

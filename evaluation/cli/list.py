@@ -5,7 +5,7 @@ def list_names() -> None:
     """List the controllers, scenarios and suites."""
     from rich.table import Table
 
-    from bfc_gym.problem.scenario_files import SUITES, load_scenario
+    from bfc_gym.problem.scenario_files import BUILT_IN_SCENARIOS, SUITES, load_scenario
     from controllers.plugins.spec import installed_controllers
     from controllers.registry import BUILT_IN
     from evaluation.report.board_text import plain_console
@@ -13,7 +13,7 @@ def list_names() -> None:
     sections = {
         "Controllers": {name: built_in.summary for name, built_in in BUILT_IN.items()},
         "Installed controllers": installed_controllers(),
-        "Scenarios": {name: load_scenario(name).description for name in SUITES["full"]},
+        "Scenarios": {name: load_scenario(name).description for name in BUILT_IN_SCENARIOS},
         "Suites": {name: ", ".join(scenarios) for name, scenarios in SUITES.items()},
     }
     console = plain_console()

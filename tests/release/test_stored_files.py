@@ -1,4 +1,4 @@
-"""Files written by release 1.0, which every later release has to open. Never write them again."""
+"""Files written by earlier releases, which every later release has to open. Never write them again."""
 
 from pathlib import Path
 
@@ -62,3 +62,33 @@ def test_a_newer_or_damaged_file(tmp_path, kind):
 def test_one_kind_in_place_of_the_other():
     with pytest.raises(InputError, match="is a dataset file"):
         Fitted(STORED / "dataset.npz")
+
+
+def test_the_dataset_of_version_2():
+    first, second = Dataset.load(STORED / "dataset-v2.npz").runs
+    assert (first.thermal_w.tolist(), second.thermal_w.tolist()) == ([0, 4.5], [-2])
+    assert (first.capacity_loss_ah, second.capacity_loss_ah, second.anode_potential_v.item()) == (
+        1e-4,
+        3e-4,
+        0.15,
+    )
+
+
+def test_the_controller_of_version_2():
+    old, new = (Fitted(STORED / name) for name in ("controller.npz", "controller-v2.npz"))
+    assert (new.task.thermal.max_heating_w, new.task.cells, new.data.runs[0].thermal_w.max()) == (3, 2, 1.5)
+    assert new.act(Measurement(0, 3.47, 25, 0.1, 0)) == pytest.approx(
+        old.act(Measurement(0, 3.47, 25, 0.1, 0))
+    )
+
+
+def test_the_results_of_version_2():
+    import evaluation
+
+    results = evaluation.load_results(STORED / "results-v2")
+    row = results.episodes.set_index("controller").loc["cccv,c_rate=0.3"]
+    assert row["objective"] == row["sei_loss_ah"] > row["reference_objective"] > 0 and row["track"] == "data"
+    trajectory = results.trajectory("short-deadline", "cccv,c_rate=0.3", 0)
+    assert trajectory["thermal_energy_wh"].iloc[-1] == row["thermal_energy_wh"] > 0
+    assert trajectory["lowest_anode_potential_v"].min() == row["min_anode_potential_v"]
+    assert results.leaderboard()["score"].tolist() == [1, row["objective"] / row["reference_objective"]]

@@ -12,6 +12,7 @@ import numpy as np
 import pytest
 
 from bfc_gym import SUITES, collect_data, load_scenario
+from bfc_gym.problem.scenario_files import BUILT_IN_SCENARIOS
 from controllers.reference.oracle import Oracle
 
 TOLERANCES = {
@@ -40,6 +41,8 @@ def trajectory(name):
     rows = []
     for step in range(1, 151):
         action = np.float32([min(step / 12, 1) * (1.3 + 0.3 * np.sin(step / 9)) - 1])
+        if name in SUITES["challenge"]:  # gentler, and with the heater wavering too
+            action = np.float32([(action[0] + 1) / 5 - 1, np.sin(step / 7)])[: env.action_space.shape[0]]
         observation, reward, _, _, info = env.step(action)
         sensed = zip(
             ("sensed_voltage_v", "sensed_temperature_c", "sensed_soc"), observation.tolist(), strict=False
@@ -60,19 +63,28 @@ def test_the_suites():
     assert SUITES["paper"] == ("paper", "paper-short")
     assert SUITES["robustness"] == ("noisy", "hot", "aged", "spread", "cooling-loss")
     assert SUITES["cells"] == ("lgm50", "lgm50-plating", "high-power")
+    assert SUITES["challenge"] == ("blind-plating", "winter", "module", "deadline")
     assert SUITES["full"] == SUITES["paper"] + SUITES["robustness"] + SUITES["cells"]
 
 
-@pytest.mark.parametrize("name", SUITES["full"])
+@pytest.mark.parametrize("name", BUILT_IN_SCENARIOS)
 def test_the_settings_and_the_plant_have_not_moved(name):
     stored = json.loads(stored_file(name).read_text())
     assert load_scenario(name).fingerprint() == stored["fingerprint"]
+    sensors = load_scenario(name).sensors
+    # A reading on the edge between two of its steps may fall either way.
+    rounding = {
+        "sensed_voltage_v": sensors.voltage_resolution_v,
+        "sensed_temperature_c": sensors.temperature_resolution_k,
+        "sensed_soc": sensors.soc_resolution,
+    }
     for key, values in trajectory(name).items():
-        np.testing.assert_allclose(values, stored[key], rtol=0, atol=TOLERANCES[key], err_msg=key)
+        atol = TOLERANCES[key] + rounding.get(key, 0)
+        np.testing.assert_allclose(values, stored[key], rtol=0, atol=atol, err_msg=key)
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", SUITES["full"])
+@pytest.mark.parametrize("name", BUILT_IN_SCENARIOS)
 def test_the_offline_data_has_not_moved(name):
     np.testing.assert_allclose(
         data_summary(name), json.loads(stored_file(name).read_text())["data"], rtol=1e-3
@@ -99,7 +111,7 @@ def test_the_oracle_is_safe_and_rides_more_than_the_current_limit(make, play, na
 
 
 if __name__ == "__main__":
-    for name in SUITES["full"]:
+    for name in BUILT_IN_SCENARIOS:
         if not stored_file(name).exists():
             pins = {
                 "fingerprint": load_scenario(name).fingerprint(),
