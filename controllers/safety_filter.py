@@ -17,25 +17,34 @@ from bfc_gym.wrappers import DeltaAction
 from controllers.base import Controller, fitted
 from controllers.predictive.adaptive.design import Design
 from controllers.predictive.adaptive.guard import Guard
+from controllers.predictive.kernel.design import Design as KernelDesign
+from controllers.predictive.kernel.guard import KernelGuard
 from controllers.toolkit.adapters import as_controller, inputs_of, learns_by
 
 _CHANGING_WRAPPERS = (gymnasium.ActionWrapper, gymnasium.ObservationWrapper, DeltaAction)
+
+
+def _guard_for(task: Task, data: Dataset) -> Guard | KernelGuard:
+    if task.anode_is_hidden and data.runs[0].anode_potential_v is not None:
+        return KernelGuard(task, data, KernelDesign())
+    return Guard(task, data, Design())
 
 
 class SafetyFilter(Controller):
     """Changes the current that `controller` asks for as little as the limits need.
 
     It judges by the predictor of `adaptive-deepc`, from the offline data and the sensors, so it is no proof
-    of safety. `controller` may also be a policy.
+    of safety. A plating limit that only the data shows is guarded by that of `kernel-deepc`, which also holds
+    back a heater or cooler. `controller` may also be a policy.
     """
 
     def __init__(self, controller: Any) -> None:
         self.controller = as_controller(controller)
-        self._guard: Guard | None = None
+        self._guard: Guard | KernelGuard | None = None
         self._own_fallbacks = 0
 
     def fit(self, task: Task, data: Dataset) -> None:
-        self._guard = Guard(task, data, Design())
+        self._guard = _guard_for(task, data)
         self.controller.fit(task, data)
 
     def train(self, task: Task, lab: Lab) -> None:
@@ -50,10 +59,10 @@ class SafetyFilter(Controller):
     def act(self, measurement: Measurement) -> float | Action:
         guard, (request, thermal_w) = fitted(self._guard), inputs_of(self.controller.act(measurement))
         guard.observe(measurement)
-        decision = guard.nearest_safe(request)
+        decision = guard.nearest_safe(request, thermal_w)
         self._own_fallbacks += not decision.feasible
         self.fallback_steps = self._own_fallbacks + self.controller.fallback_steps
-        return decision.c_rate if thermal_w is None else Action(decision.c_rate, thermal_w)
+        return decision.c_rate if decision.thermal_w is None else Action(decision.c_rate, decision.thermal_w)
 
 
 class SafetyFilterWrapper(gymnasium.Wrapper, RecordConstructorArgs):
@@ -75,7 +84,7 @@ class SafetyFilterWrapper(gymnasium.Wrapper, RecordConstructorArgs):
         RecordConstructorArgs.__init__(self, data=data, data_seed=data_seed)
         super().__init__(env)
         self._task = plain.task
-        self._guard = Guard(plain.task, data or collect_data(plain.scenario, data_seed), Design())
+        self._guard = _guard_for(plain.task, data or collect_data(plain.scenario, data_seed))
         self._started = False
 
     def reset(self, **kwargs: Any) -> tuple[Any, dict[str, Any]]:
@@ -88,10 +97,15 @@ class SafetyFilterWrapper(gymnasium.Wrapper, RecordConstructorArgs):
     def step(self, action: np.ndarray) -> tuple[Any, Any, bool, bool, dict[str, Any]]:
         if not self._started:
             return self.env.step(action)  # for the environment to refuse
-        limits = self._task.limits
+        limits, thermal = self._task.limits, self._task.thermal
         action = action_array(action, (self._task.inputs,))
         request = limits.to_c_rate(action).item()
-        safe_action = np.r_[limits.to_action(self._guard.nearest_safe(request).c_rate), action[1:]]
+        decision = self._guard.nearest_safe(
+            request, float(thermal.to_watts(action[1])) if action[1:].size else None
+        )
+        safe_action = limits.to_action(decision.c_rate)
+        if decision.thermal_w is not None:
+            safe_action = self._task.to_action(decision.c_rate, decision.thermal_w)
         observation, reward, terminated, truncated, info = self.env.step(safe_action)
         self._guard.observe(Measurement.from_observation(observation, info["time_s"]))
         return observation, reward, terminated, truncated, {**info, "requested_c_rate": request}

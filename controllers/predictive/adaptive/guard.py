@@ -1,6 +1,6 @@
 """Finds the current nearest to a request from which the cell can still come to rest within its limits."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -23,6 +23,40 @@ class Decision:
     c_rate: float
     #: False if no current was found safe, and the one nearest to rest was taken.
     feasible: bool
+    #: None leaves any heater or cooler to the thermostat.
+    thermal_w: float | None = None
+
+
+def checked_row(measurement: Measurement, channels: int) -> np.ndarray:
+    row = signals.row_of(measurement, channels)
+    if not np.isfinite(row).all():
+        raise InputError(
+            f"A reading is NaN or infinite: {measurement}. Stop the charge, and check the sensors."
+        )
+    return row
+
+
+def reachable_span(
+    request: float, present: Measurement, gained_soc: float, task: Task
+) -> tuple[float, float]:
+    """The currents nearest to rest and to `request` that the limits on current, slew and SOC allow."""
+    request = max(request, -landing_c_rate(gained_soc, task))
+    if not task.stop_at_target:
+        request = min(request, landing_c_rate(task.target_soc - present.soc, task))
+    return task.limits.reachable(0.0, present.c_rate), task.limits.reachable(request, present.c_rate)
+
+
+def last_safe(candidates: np.ndarray, excess: np.ndarray) -> Decision:
+    """The current at which `excess` first rises through zero. The candidates run from safest to wanted."""
+    safe = excess <= 0
+    if not safe.any():
+        return Decision(float(candidates[0]), feasible=False)
+    # Past the first edge, a current could look safe only by a quirk of the fit.
+    edges = np.flatnonzero(safe[:-1] & ~safe[1:])
+    if not len(edges):
+        return Decision(float(candidates[-1]), feasible=True)
+    edge = slice(edges[0], edges[0] + 2)
+    return Decision(float(np.interp(0.0, excess[edge], candidates[edge])), feasible=True)
 
 
 class Guard:
@@ -43,34 +77,19 @@ class Guard:
         self._past = np.empty((0, self.predictor.channels))
 
     def observe(self, measurement: Measurement) -> None:
-        row = signals.row_of(measurement, self.predictor.channels)
-        if not np.isfinite(row).all():
-            raise InputError(
-                f"A reading is NaN or infinite: {measurement}. Stop the charge, and check the sensors."
-            )
+        row = checked_row(measurement, self.predictor.channels)
         if not len(self._past):
             self._initial_soc = measurement.soc
         self._past = signals.padded_past(np.vstack([self._past, row]), self.predictor.past_steps)
         self._measurement, self._model = measurement, self.predictor.model_after(self._past)
         self._errors.record(row[1:], self._model)
 
-    def nearest_safe(self, request: float) -> Decision:
-        task, present = self._task, self._measurement
-        request = max(request, -landing_c_rate(present.soc - self._initial_soc, task))
-        if not task.stop_at_target:
-            request = min(request, landing_c_rate(task.target_soc - present.soc, task))
-        safest, wanted = (task.limits.reachable(each, present.c_rate) for each in (0.0, request))
-        candidates = np.linspace(safest, wanted, _CANDIDATES)
-        excess = self._excess(candidates)
-        safe = excess <= 0
-        if not safe.any():
-            return Decision(safest, feasible=False)
-        # Past the first edge, a current could look safe only by a quirk of the fitted square.
-        edges = np.flatnonzero(safe[:-1] & ~safe[1:])
-        if not len(edges):
-            return Decision(wanted, feasible=True)
-        edge = slice(edges[0], edges[0] + 2)
-        return Decision(float(np.interp(0.0, excess[edge], candidates[edge])), feasible=True)
+    def nearest_safe(self, request: float, thermal_w: float | None = None) -> Decision:
+        """This predictor knows no heater, so `thermal_w` is passed on as it is."""
+        present = self._measurement
+        span = reachable_span(request, present, present.soc - self._initial_soc, self._task)
+        candidates = np.linspace(*span, _CANDIDATES)
+        return replace(last_safe(candidates, self._excess(candidates)), thermal_w=thermal_w)
 
     def plan(self, c_rate: float) -> np.ndarray:
         """The currents and outputs, a row per step, if `c_rate` is held for one step and then ramped down."""

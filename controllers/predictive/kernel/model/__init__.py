@@ -1,0 +1,1 @@
+"""What is learned from the lab: how a population of cells responds, warms and ages."""
