@@ -22,6 +22,8 @@ from evaluation.studies.calibration.traces import Recording, Trace
 _SAME_SIZE = np.array([0.6, 0.7, 0.8, 0.9, 0.95, 1.0, 1.08, 1.2])
 #: In spans.
 _DETERMINED_WITHIN, _AT_BOUND = 0.5, 0.01
+#: RMS errors past which a calibration has not caught the cell.
+_POOR_V, _POOR_K = 0.06, 3.0
 
 
 @dataclass(frozen=True)
@@ -122,6 +124,11 @@ def compare(
         was, now = summary(recording, replay(old, recording)), summary(recording, replayed)
         logs.append({"file": file, "held_out": is_tested, "before": was, "after": now})
         warnings += [f"{file}: {warning}" for warning in now["warnings"]]
+        if (now["voltage_rms_v"] or 0) > _POOR_V or (now["temperature_rms_k"] or 0) > _POOR_K:
+            warnings.append(
+                f"{file}: The fitted cell is still over {1e3 * _POOR_V:g} mV or {_POOR_K:g} K off, so do not "
+                "trust its numbers. Start from a cell of your chemistry, or --fit more of them."
+            )
     if not tested:
         warnings.append("No log was held out, so these errors may flatter the cell. Replay another on it.")
     capacities = {"before": old.equilibrium.capacity_ah, "after": new.equilibrium.capacity_ah}

@@ -99,3 +99,11 @@ def test_bad_requests_are_refused_and_nothing_is_lost(bfc, samples, write_log, f
     before = {path: path.read_bytes() for path in Path().iterdir()}
     assert message in bfc(f"{CALIBRATE} {flags}", code=2)
     assert {path: path.read_bytes() for path in Path().iterdir()} == before
+
+
+def test_a_fit_that_misses_the_cell_says_so(bfc, measure, write_log):
+    time_s, current_a, voltage_v, temperature_c = measure(worn=True)
+    for wobble_v, is_poor in ((0.0, False), (0.15, True)):
+        write_log(time_s, current_a, voltage_v + wobble_v * np.sin(time_s / 200), temperature_c)
+        warnings = bfc(f"{CALIBRATE} --json --overwrite --positive charge")["warnings"]
+        assert any("do not trust" in each for each in warnings) == is_poor
