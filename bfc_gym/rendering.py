@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 
-from bfc_gym.problem.signals import CURRENT, SOC, VOLTAGE
+from bfc_gym.problem.signals import CURRENT, SOC, THERMAL, VOLTAGE
 from bfc_gym.problem.task import Task
 
 _SIZE = {"figsize": (8, 5), "dpi": 80}
@@ -21,6 +21,11 @@ class Renderer:
             # No charge comes near the lowest current or voltage.
             bounds = [high] if signal in (CURRENT, VOLTAGE) else [low, high]
             self._panels[signal.name] = (signal.label, list(filter(np.isfinite, bounds)))
+        if task.thermal.exists:
+            self._panels[THERMAL.name] = (
+                THERMAL.label,
+                [-task.thermal.max_cooling_w, task.thermal.max_heating_w],
+            )
         self._rows: list[list[float]] = []
         self._figure: Figure | None = None
         self._in_window = False
@@ -63,9 +68,9 @@ class Renderer:
 
     def _lay_out(self, figure: Figure) -> Figure:
         figure.subplots_adjust(left=0.09, right=0.98, top=0.97, bottom=0.1, hspace=0.35, wspace=0.25)
-        for index, (label, bounds) in enumerate(self._panels.values(), start=1):
+        for index, (name, (label, bounds)) in enumerate(self._panels.items(), start=1):
             axes = figure.add_subplot((len(self._panels) + 1) // 2, 2, index, ylabel=label)
-            axes.plot([], [], drawstyle="steps-pre" if index == 1 else "default")
+            axes.plot([], [], drawstyle="steps-pre" if name in (CURRENT.name, THERMAL.name) else "default")
             for bound in bounds:
                 axes.axhline(bound, color="tab:red", linestyle="--", linewidth=1)
         figure.supxlabel("Time (s)", fontsize="medium")

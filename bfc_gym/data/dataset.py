@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from bfc_gym.problem.signals import RECORDED
+from bfc_gym.problem.signals import RECORDED, THERMAL
 from bfc_gym.support.archive import open_archive, save_archive
 from bfc_gym.support.errors import InputError
 from bfc_gym.support.files import StrPath, write_atomically
@@ -21,7 +21,7 @@ COLUMNS = tuple(signal.name for signal in RECORDED)
 PAPER_COLUMNS = 1791
 
 _STEPS_BETWEEN_RUNS = 100
-_LAB_LABELS = {"thermal_w": "Heater Power / W", "capacity_loss_ah": "Fade Over The Run / Ah"}
+_LAB_LABELS = {"thermal_w": THERMAL.csv_label, "capacity_loss_ah": "Fade Over The Run / Ah"}
 _OPTIONAL = {
     "anode_potential_v": "anode potential",
     "thermal_w": "thermal power",

@@ -65,6 +65,8 @@ SOC = Signal("soc", "SOC", "", -0.5, 1.5, "soc_{}", "State of Charge / 1")
 ANODE = Signal(
     "anode_potential_v", "Anode potential", "V", -3.0, 3.0, "anode_potential_{}_v", "Anode Potential / V"
 )
+#: The controller's own second input, so no sensor reads it.
+THERMAL = Signal("thermal_w", "Heating", "W", -1e4, 1e4, csv_label="Heater Power / W")
 
 #: An observation, in order. The anode is last, because most chargers cannot measure it.
 OBSERVED = (VOLTAGE, TEMPERATURE, SOC, CURRENT, ANODE)

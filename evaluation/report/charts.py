@@ -24,7 +24,7 @@ def trajectory_charts(
 ) -> list[Markup]:
     charts = []
     with matplotlib.rc_context(_SVG):  # type: ignore[arg-type]
-        for panel in panels_for(limits):
+        for panel in panels_for(limits, trajectories):
             axes = _new_axes()
             draw_panel(axes, panel, trajectories, limits, styles)
             axes.set_xlim(0, until_s)

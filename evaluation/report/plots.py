@@ -14,7 +14,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 from bfc_gym.problem.limits import RULES, Limits
-from bfc_gym.problem.signals import CURRENT
+from bfc_gym.problem.signals import CURRENT, THERMAL
 from bfc_gym.support.errors import InputError
 from evaluation.support.text import printable
 
@@ -55,7 +55,7 @@ def styles_for(names: Iterable[str], references: Collection[str] = ()) -> dict[s
     return styles
 
 
-def panels_for(limits: Limits) -> list[Panel]:
+def panels_for(limits: Limits, trajectories: Mapping[str, pd.DataFrame]) -> list[Panel]:
     panels = []
     for signal in limits.shown_signals():
         low, high = (bound if np.isfinite(bound) else None for bound in limits.bounds(signal))
@@ -64,6 +64,8 @@ def panels_for(limits: Limits) -> list[Panel]:
         )
         flags = tuple(rule.flag for rule in rules)
         panels.append(Panel(signal.name, signal.label, flags, None if signal == CURRENT else low, high))
+    if all(THERMAL.name in each for each in trajectories.values()):
+        panels.append(Panel(THERMAL.name, THERMAL.label, (), None, None))
     return panels
 
 
@@ -76,7 +78,7 @@ def draw_panel(
 ) -> None:
     for name, trajectory in trajectories.items():
         style, time_s, values = styles[name], trajectory["time_s"], trajectory[panel.column]
-        drawstyle = "steps-pre" if panel.column == "c_rate" else "default"
+        drawstyle = "steps-pre" if panel.column in (CURRENT.name, THERMAL.name) else "default"
         axes.plot(
             time_s,
             values,
@@ -121,20 +123,25 @@ def plot_charges(trajectories: Mapping[str, pd.DataFrame], limits: Limits, *, ti
     """Current, voltage, temperature and SOC against time, with the limits drawn and violations marked.
 
     `trajectories` maps each label to a table such as `Results.trajectory` returns. It needs `time_s` and
-    the plotted columns. Where `limits` has a plating limit, a fifth panel shows the anode potential.
+    the plotted columns. Where `limits` has a plating limit, a fifth panel shows the anode potential;
+    and where the tables have `thermal_w`, one more shows that.
     """
     if not trajectories:
         raise InputError("There is nothing to plot. Give at least one trajectory.")
     for name, trajectory in trajectories.items():
-        if missing := {"time_s", *(panel.column for panel in panels_for(limits))} - set(trajectory):
+        if missing := {"time_s", *(panel.column for panel in panels_for(limits, trajectories))} - set(
+            trajectory
+        ):
             raise InputError(f"The trajectory {name!r} cannot be plotted. Add the column {min(missing)}.")
-    return draw_charges(trajectories, limits, styles_for(trajectories, references=["oracle"]), title)
+    return draw_charges(
+        trajectories, limits, styles_for(trajectories, references=["oracle", "optimum"]), title
+    )
 
 
 def draw_charges(
     trajectories: Mapping[str, pd.DataFrame], limits: Limits, styles: Mapping[str, Style], title: str
 ) -> Figure:
-    panels = panels_for(limits)
+    panels = panels_for(limits, trajectories)
     handles = [Line2D([], [], color=style.colour, dashes=style.dashes, lw=1.6) for style in styles.values()]
     handles += [Line2D([], [], color=RED, lw=1, ls="--"), Line2D([], [], color=RED, lw=5.5, alpha=0.3)]
     labels = [textwrap.fill(printable(name), 30, max_lines=2) for name in (*styles, "limit", "violation")]

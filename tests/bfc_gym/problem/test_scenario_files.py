@@ -85,7 +85,7 @@ def test_a_mistake_is_named_with_its_file(load, text, message):
 @pytest.mark.parametrize(
     ("limits", "message"),
     [
-        ({"max_voltage_v": 4.0}, r"out of reach: paper rests at 4\.1\d\d V.*max_voltage_v"),
+        ({"max_voltage_v": 4.0}, r"out of reach: paper rests at 4\.04\d V.*max_voltage_v"),
         ({"min_voltage_v": 3.6}, r"starts at 3\.\d+ V, below limits\.min_voltage_v"),
         ({"min_anode_potential_v": 0.1}, "out of reach: the anode rests"),
     ],

@@ -7,6 +7,7 @@ import controllers
 from bfc_gym import Dataset, InputError, Limits, Measurement, Run, Task
 from bfc_gym.support.archive import open_archive, save_archive
 from controllers import Fitted, save_fitted
+from controllers.plugins.fitted import FORMAT_VERSION
 
 LIMITS = Limits(max_voltage_v=3.9, max_temperature_c=36, min_temperature_c=10)
 TASK = Task(step_s=10, initial_soc=0.1, target_soc=0.7, capacity_ah=2, limits=LIMITS)
@@ -55,7 +56,7 @@ def test_another_step_is_refused(tmp_path, dataset):
 
 def test_defaults_are_stored(tmp_path, dataset):
     save_fitted(tmp_path / "cell", "arx-mpc", TASK, dataset)
-    with open_archive(tmp_path / "cell", "controller", 1) as (header, _):
+    with open_archive(tmp_path / "cell", "controller", FORMAT_VERSION) as (header, _):
         assert header["controller"]["options"]["horizon"] > 1
 
 
@@ -73,12 +74,12 @@ def test_a_file_cannot_name_code(tmp_path, dataset, monkeypatch, name):
     (tmp_path / "mine.py").write_text(f"open({str(tmp_path / 'ran')!r}, 'w').close()")
     monkeypatch.syspath_prepend(tmp_path)
     save_fitted(tmp_path / "cell", "cccv", TASK, dataset)
-    with open_archive(tmp_path / "cell", "controller", 1) as (header, arrays):
+    with open_archive(tmp_path / "cell", "controller", FORMAT_VERSION) as (header, arrays):
         header["controller"] |= {
             "name": name.format(folder=tmp_path),
             "options": {"path": str(tmp_path / "cell")},
         }
-    save_archive(tmp_path / "cell", "controller", 1, header, arrays)
+    save_archive(tmp_path / "cell", "controller", FORMAT_VERSION, header, arrays)
     with pytest.raises(InputError, match=r"no built-in controller|a file of its own"):
         Fitted(tmp_path / "cell")
     assert not (tmp_path / "ran").exists()

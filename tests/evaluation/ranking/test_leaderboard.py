@@ -41,7 +41,7 @@ def test_safety_comes_before_speed_and_the_oracle_is_not_ranked():
         episode("twin", 1100),
         episode("oracle", 1000),
     )
-    expected = {"oracle": 0, "quick": 1, "twin": 1, "slow": 3, "idle": 4, "crashing": 5, "reckless": 5}
+    expected = {"oracle": 0, "quick": 1, "twin": 1, "slow": 3, "idle": 4, "reckless": 5, "crashing": 5}
     assert list(ranks(board).items()) == list(expected.items())
 
 

@@ -82,6 +82,15 @@ def test_tracks_samples_and_blocks(blocks, tmp_path):
     assert steady["thermal_energy_wh"].tolist() == pytest.approx((steady["end_time_s"] / 3600).tolist())
 
 
+def test_the_plots_show_the_hidden_anode_and_the_second_input(stored_results):
+    results = evaluation.load_results(stored_results.with_name("results-v2"))
+    charges = {"best": results.trajectory("short-deadline", "optimum", 0)}
+    figure = evaluation.plot_charges(charges, load_scenario("deadline").limits)
+    drawn = {axes.get_ylabel(): axes.lines[0].get_ydata() for axes in figure.axes}
+    assert drawn["Heating (W)"].tolist() == charges["best"]["thermal_w"].tolist()
+    assert drawn["Anode potential (V)"].tolist() == charges["best"]["anode_potential_v"].tolist()
+
+
 def test_training_has_a_time_limit_of_its_own(brief):
     class Endless(Steady):
         def train(self, task, lab):
