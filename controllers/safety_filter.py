@@ -22,11 +22,13 @@ from controllers.predictive.kernel.guard import KernelGuard
 from controllers.toolkit.adapters import as_controller, inputs_of, learns_by
 
 _CHANGING_WRAPPERS = (gymnasium.ActionWrapper, gymnasium.ObservationWrapper, DeltaAction)
+# This doubles kernel-deepc's band: a policy need not open a charge as the lab did, nor stay near its data.
+_RISK = 1e-5
 
 
 def _guard_for(task: Task, data: Dataset) -> Guard | KernelGuard:
     if task.anode_is_hidden and data.runs[0].anode_potential_v is not None:
-        return KernelGuard(task, data, KernelDesign())
+        return KernelGuard(task, data, KernelDesign(risk=_RISK))
     return Guard(task, data, Design())
 
 

@@ -19,8 +19,8 @@ from controllers.predictive.kernel.model.population import Population
 
 # These bound the time of a step.
 _MOST_STEPS, _EARLY_STEPS = 128, 12
-# Far from the data the basis saturates and the kernel stops widening. This goes on, for each unit of novelty.
-_NOVELTY_V = 0.003
+# What one unit of novelty adds to a standard deviation.
+_NOVELTY_V = 0.006
 
 
 class Band(NamedTuple):
@@ -80,7 +80,7 @@ class Belief:
         expected_v, features = self._linearised(rows.reshape(-1, rows.shape[-1]), list(basis.OUTPUTS))
         features, shape = features.reshape(expected_v.size, -1), (*rows.shape[:-1], -1)
         mean_v = expected_v.ravel() + features @ self._shift
-        novel_v = _NOVELTY_V * population.design.widens * population.basis.novelty(rows)[..., None]
+        novel_v = _NOVELTY_V * population.design.widens * population.novelty.of(rows)[..., None]
         deviation_v = np.sqrt(
             self._deviation(features).reshape(shape) ** 2 + population.noise_v**2 + novel_v**2
         )

@@ -23,6 +23,8 @@ from controllers.toolkit.threads import on_one_thread
 _LONGEST_FORECAST, _LONGEST_OPENING, _FORECAST_PASSES = 1000, 30, 4
 # Of the highest current: less is a rest, or no difference.
 _SLIGHT_SHARE = 0.01
+# A heater that was turned down comes back by this share of its power in a step, or it would hunt.
+_HEATER_RISE = 0.05
 
 
 class KernelDeePC(PredictiveController):
@@ -110,6 +112,8 @@ class KernelDeePC(PredictiveController):
         """The inputs that the objective asks for, before the guard has its say."""
         # Warmth speeds every reaction, so the quickest charge heats until the guard stops it.
         c_rate, thermal_w = math.inf, self._task.thermal.max_heating_w
+        if self._decision and self._decision.thermal_w is not None:
+            thermal_w = min(thermal_w, self._decision.thermal_w + _HEATER_RISE * thermal_w)
         if self._planner:
             # The charger cuts the current of a full cell.
             self._is_full |= bool(self._decision and self._decision.c_rate > 1e-3 and measurement.c_rate == 0)

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 class Design:
     #: The share of charges in which the anode may leave its band.
     risk: float = 0.02
-    #: Basis functions, and rounds of fitting them. With no basis functions the predictor is nearly linear.
+    #: Basis functions, and rounds of fitting them. With none, the predictor is nearly linear.
     units: int = 20
     rounds: int = 50
     #: Whether the voltages of a charge are used to tell which cell it is.

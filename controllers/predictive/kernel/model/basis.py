@@ -46,7 +46,6 @@ class Basis:
         plain = self._corrected(rows, np.zeros(TRAITS))
         self._mean, self._mean_v, self._units = plain.mean(axis=0), potentials_v.mean(axis=0), units
         self._spread = np.where(np.ptp(plain, axis=0) > 1e-6, plain.std(axis=0), np.inf)
-        self._seen = plain.min(axis=0), plain.max(axis=0)
         self._bend_c_rate = _BEND_SHARE * np.abs(rows[:, history.CURRENT]).mean()
         self._inputs = self._lifted(rows[:1], np.zeros(TRAITS)).shape[1]
 
@@ -83,11 +82,6 @@ class Basis:
         by_trait[:, VOLTAGE, VOLTAGE_OFFSET] = by_trait[:, ANODE, ANODE_OFFSET] = 1.0
         by_trait[..., _FREE] = by_input[..., _FREE.start - TRAITS :]
         return Slopes(self.value(weights, rows, traits), by_weight, by_trait * _UNITS)
-
-    def novelty(self, rows: np.ndarray) -> np.ndarray:
-        """How far each row is beyond the range of the data, in standard deviations of that data."""
-        plain = self._corrected(rows, np.zeros(TRAITS))
-        return np.linalg.norm((plain - np.clip(plain, *self._seen)) / self._spread, axis=-1)
 
     def _layers(self, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         inner, outer = np.split(weights, [self._inputs * self._units])

@@ -18,8 +18,11 @@ from controllers.predictive.kernel.model import history
 from controllers.predictive.kernel.model.basis import ANODE, OUTPUTS, TRAITS, VOLTAGE
 from controllers.predictive.kernel.model.charges import Charge, charges_of
 from controllers.predictive.kernel.model.fitting import Fit
+from controllers.predictive.kernel.model.novelty import Novelty
 
 _RARE_SHARE = 0.1
+# A linearised fit sees only its own minimum, and so understates what the data leaves open.
+_DOUBT = 2.0
 # A held-out charge is judged where its anode is this near its lowest, on errors averaged over so many steps:
 # the reference electrode's noise is no error of the estimate.
 _NEAR_V, _SMOOTHED_STEPS = 0.04, 9
@@ -32,11 +35,12 @@ class Population:
         fit = Fit(charges, design.units, design.rounds)
         self.basis, self.weights, self.noise_v = fit.basis, fit.weights, fit.noise_v
         self.usual_soc_per_charge = float(np.mean([rows[0, history.SOC_PER_CHARGE] for rows, _ in charges]))
-        temperatures_c = np.hstack([rows[:, history.TEMPERATURE] for rows, _ in charges])
-        self.coldest_c = float(np.quantile(temperatures_c, _RARE_SHARE))
+        all_rows = np.vstack([charge.rows for charge in charges])
+        self.novelty = Novelty(all_rows)
+        self.coldest_c = float(np.quantile(all_rows[:, history.TEMPERATURE], _RARE_SHARE))
         precision, covariances = fit.precision(), fit.trait_covariances()
         self.usual_traits, self.traits_root = _spread_of(fit.traits, covariances)
-        self.weights_root = _inverse_root(precision).astype(np.float32) * design.widens
+        self.weights_root = _inverse_root(precision).astype(np.float32) * _DOUBT * design.widens
         #: For each charge, left out: the most by which its anode was overestimated, in standard deviations.
         self.scores = np.array(
             [self._held_out_score(fit, precision, covariances, *each) for each in enumerate(charges)]
@@ -57,7 +61,7 @@ class Population:
         settling = covariances[index] @ (errors @ by_trait - fit.traits[index])
         pull = (errors - by_trait @ settling) @ open_part
         errors = errors + open_part @ pull + by_trait @ (fit.traits[index] - usual)
-        features = np.hstack([by_trait @ traits_root, open_part * self.design.widens])
+        features = np.hstack([by_trait @ traits_root, open_part * _DOUBT * self.design.widens])
         seen, hidden = features[VOLTAGE :: len(OUTPUTS)], features[ANODE :: len(OUTPUTS)]
         seen = seen * self.design.identifies
 
