@@ -21,7 +21,7 @@ from bfc_gym.problem.scoring import objective_of
 from controllers.predictive.kernel.controller import KernelDeePC
 from controllers.toolkit.episode import play
 
-IMAGES = Path(__file__).parents[1] / "docs" / "images"
+IMAGES = Path(__file__).parents[1] / "docs" / "img"
 FIRST_SEED = 200
 WITHOUT: dict[str, dict[str, Any]] = {
     "nothing": {},
