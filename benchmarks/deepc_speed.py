@@ -16,6 +16,7 @@ from bfc_gym import Dataset, Measurement
 from bfc_gym.env import BatteryChargeEnv
 from controllers import Controller, CvxpyDeePC, make
 from controllers.registry import PAPER_DEEPC
+from controllers.toolkit.adapters import inputs_of
 from controllers.toolkit.episode import play
 
 ROUNDS = 9
@@ -45,7 +46,7 @@ class Skipping(CvxpyDeePC):
 
     solving = False
 
-    def _solve(self, theta: np.ndarray) -> float | None:
+    def _solve(self, theta: np.ndarray) -> np.ndarray | None:
         return super()._solve(theta) if self.solving else None
 
 
@@ -56,7 +57,7 @@ def cvxpy_step(solver: str, env: BatteryChargeEnv, data: Dataset, quick: Control
     times_s, differences = [], []
     for step, (measurement, move) in enumerate(zip(*charge(quick, env), strict=True)):
         slow.solving, started = step in COMPARED_STEPS, time.process_time()
-        slow_move = slow.act(measurement)
+        slow_move, _ = inputs_of(slow.act(measurement))
         if slow.solving:
             times_s.append(time.process_time() - started)
             differences.append(abs(slow_move - move))

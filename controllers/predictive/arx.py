@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from controllers.predictive.linear.hankel import check_excitation, count_columns
+from controllers.predictive.linear.layout import Layout
 from controllers.predictive.linear.mpc import Behaviour, LinearMPC, forecaster
 from controllers.predictive.linear.qp import Affine
 from controllers.predictive.linear.regression import (
@@ -23,7 +24,7 @@ _LEAST_EXCITATION = 20
 
 @inherits_options
 class ArxMPC(LinearMPC):
-    """Each output is linear in the present current, `order` past steps of all channels, and a constant.
+    """Each output is linear in the present inputs, `order` past steps of all known channels, and a constant.
 
     Without an `order`, the one with the least 10-step error on held-out runs is taken. See `LinearMPC` for
     the other options.
@@ -35,11 +36,11 @@ class ArxMPC(LinearMPC):
 
     def _learn(self, runs: list[np.ndarray]) -> Behaviour:
         check_excitation([run[:, [CURRENT]] for run in runs], (self.order or 1) + _LEAST_EXCITATION)
-        self.chosen_order = self.order or _best_order(runs)
-        return _simulation(runs, self.chosen_order, self.horizon)
+        self.chosen_order = self.order or _best_order(runs, self._layout)
+        return _simulation(runs, self._layout, self.chosen_order, self.horizon)
 
 
-def _best_order(runs: list[np.ndarray]) -> int:
+def _best_order(runs: list[np.ndarray], layout: Layout) -> int:
     (training, held_out), channels = split_for_validation(runs), runs[0].shape[1]
     # An order needs twice as many windows as it has coefficients, and some windows to be judged on.
     orders = [
@@ -50,24 +51,24 @@ def _best_order(runs: list[np.ndarray]) -> int:
     ] or [_ORDERS[1]]
 
     def error(order: int) -> float:
-        matrix = forecaster(_simulation(training, order, VALIDATION_STEPS), channels)
+        matrix = forecaster(_simulation(training, layout, order, VALIDATION_STEPS), layout)
         same_windows = [run[orders[-1] - order :] for run in held_out]
-        return validation_error(matrix, same_windows, order, VALIDATION_STEPS)
+        return validation_error(matrix, same_windows, layout, order, VALIDATION_STEPS)
 
     return min(orders, key=error)
 
 
-def _simulation(runs: list[np.ndarray], order: int, horizon: int) -> Behaviour:
-    """Fit the model, and run it over the horizon on matrices whose columns stand for [θ; future current]."""
-    channels = runs[0].shape[1]
-    theta, newest = window_factor(runs, order, 1)
-    model = regress(newest[1:], np.vstack([theta, newest[CURRENT]]))
+def _simulation(runs: list[np.ndarray], layout: Layout, order: int, horizon: int) -> Behaviour:
+    """Fit the model, and run it over the horizon on matrices whose columns stand for [θ; future inputs]."""
+    is_input, (theta, newest) = layout.inputs(), window_factor(runs, order, 1)
+    model = regress(newest[~is_input], np.vstack([theta, newest[is_input]]), layout.known(order))
     known = len(theta)
-    basis = np.eye(known + horizon)
+    basis = np.eye(known + horizon * int(is_input.sum()))
     rows = basis[: known - 1]
-    for step in range(horizon):
-        current = basis[known + step]
-        outputs = model @ np.vstack([rows[-order * channels :], basis[known - 1], current])
-        rows = np.vstack([rows, current, outputs])
+    for inputs in np.split(basis[known:], horizon):
+        step = np.empty((len(layout), len(basis)))
+        step[is_input] = inputs
+        step[~is_input] = model @ np.vstack([rows[-order * len(layout) :], basis[known - 1], inputs])
+        rows = np.vstack([rows, step])
     future = rows[known - 1 :]
     return Behaviour.of_predictor(order, Affine(future[:, known:], future[:, :known]))

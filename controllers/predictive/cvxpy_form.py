@@ -23,6 +23,8 @@ class CvxpyDeePC(DeePC):
         cvxpy_solver: Any QP solver that CVXPY has installed.
     """
 
+    _is_plain = True
+
     def __init__(self, cvxpy_solver: str = "CLARABEL", **options: Any) -> None:
         super().__init__(**options)
         self.cvxpy_solver = match_name("CVXPY solver", str(cvxpy_solver), cp.installed_solvers())
@@ -50,9 +52,7 @@ class CvxpyDeePC(DeePC):
 
         cost = task.weights.soc * cp.sum_squares(y[:, SOC - 1] - self._reference)
         cost += task.weights.slew * cp.sum_squares(delta_u)
-        cost += np.tile(self._lambda_y(channels), self.t_ini) @ cp.square(
-            sigma
-        ) + self.lambda_g * cp.sum_squares(g)
+        cost += np.tile(self._lambda_y(), self.t_ini) @ cp.square(sigma) + self.lambda_g * cp.sum_squares(g)
         if self.lambda_projection:
             explained = row_space(np.vstack([self._u_p, self._y_p, self._u_f]))
             # The least ‖g − E·a‖ over a is ‖(I − Π)·g‖, and needs no dense square matrix.
@@ -78,10 +78,10 @@ class CvxpyDeePC(DeePC):
         size = self.horizon * channels
         self._future = Affine(np.eye(size), np.zeros((size, self.t_ini * channels + 1)))
 
-    def _restart(self) -> None:
-        self._theta, self._solution, self.fallback_steps = None, None, 0
+    def _restart_solver(self) -> None:
+        """CVXPY's problem keeps nothing from step to step."""
 
-    def _solve(self, theta: np.ndarray) -> float | None:
+    def _solve(self, theta: np.ndarray) -> np.ndarray | None:
         past = theta[:-1].reshape(self.t_ini, -1)
         self._u_ini.value, self._y_ini.value = past[:, CURRENT].copy(), past[:, 1:].ravel()
         self._solution = None
@@ -92,4 +92,4 @@ class CvxpyDeePC(DeePC):
         if self._problem.status not in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE):
             return None
         self._solution = np.column_stack([self._u.value, self._y.value]).ravel()
-        return float(self._solution[CURRENT])
+        return self._solution[[CURRENT]]

@@ -19,8 +19,9 @@ from bfc_gym.data.dataset import PAPER_COLUMNS
 from controllers.predictive.linear import hankel
 from controllers.predictive.linear.mpc import MAX_WINDOW_STEPS, Behaviour, LinearMPC
 from controllers.predictive.linear.qp import Affine, stack
+from controllers.predictive.linear.regression import causal_predictor
 from controllers.toolkit.options import inherits_options, number, optional, whole_number
-from controllers.toolkit.signals import CURRENT, SOC, TEMPERATURE
+from controllers.toolkit.signals import CURRENT
 
 
 @inherits_options
@@ -56,7 +57,15 @@ class DeePC(LinearMPC):
 
     def _learn(self, runs: list[np.ndarray]) -> Behaviour:
         matrix = self._data_matrix(runs)
-        return self._behaviour_of(matrix, self._basis(matrix, runs))
+        behaviour = self._behaviour_of(matrix, self._basis(matrix, runs))
+        if self._layout.anode_is_hidden:
+            # Under the lab's feedback, high currents to come are a sign of a sound anode. A planner that may
+            # look ahead turns that round, and plates. So the hidden output's rows are made causal.
+            future, hidden = behaviour.future, ~self._layout.known(self.horizon)
+            causal = causal_predictor(runs, self._layout, self.t_ini, self.horizon)[hidden]
+            rows = causal.after(future[self._layout.inputs(self.horizon)])
+            future.on_z[hidden], future.on_theta[hidden] = rows.on_z, rows.on_theta
+        return behaviour
 
     def _used_runs(self, runs: list[np.ndarray]) -> list[np.ndarray]:
         """The runs behind the Hankel matrix, checked, and scaled so that the λs mean the same at any size."""
@@ -74,23 +83,25 @@ class DeePC(LinearMPC):
         """Orthonormal columns V, for g = V·ḡ."""
         return row_space(matrix)
 
-    def _lambda_y(self, channels: int) -> np.ndarray:
-        """λy of each output. The anode's potential is weighted as the voltage is."""
-        others = {TEMPERATURE: self.lambda_temperature, SOC: self.lambda_soc}
-        return np.array([others.get(channel, self.lambda_voltage) for channel in range(1, channels)])
+    def _lambda_y(self) -> np.ndarray:
+        """λy of each output. The anode's potential is weighted as the voltage is, unless it is hidden."""
+        layout = self._layout
+        weights = layout.by_name(
+            self.lambda_voltage, temperature_c=self.lambda_temperature, soc=self.lambda_soc
+        )
+        return (weights * layout.known())[~layout.inputs()]
 
     def _behaviour_of(self, matrix: np.ndarray, basis: np.ndarray) -> Behaviour:
         reduced = matrix @ basis  # the paper's Ā
-        channels = len(reduced) // (self.t_ini + self.horizon)
-        known = self.t_ini * channels
-        is_input = np.arange(known) % channels == CURRENT
+        layout = self._layout
+        known, is_input = self.t_ini * len(layout), layout.inputs(self.t_ini)
 
         def of_g(rows: np.ndarray) -> Affine:
             return Affine(rows, np.zeros((len(rows), known + 1)))
 
         mismatch = Affine(reduced[:known], -np.eye(known, known + 1))
-        sigma = mismatch[~is_input].scaled(np.sqrt(np.tile(self._lambda_y(channels), self.t_ini)))
-        explained = row_space(np.vstack([matrix[:known], matrix[known + CURRENT :: channels]]))
+        sigma = mismatch[~is_input].scaled(np.sqrt(np.tile(self._lambda_y(), self.t_ini)))
+        explained = row_space(matrix[np.r_[layout.known(self.t_ini), layout.inputs(self.horizon)]])
         penalty = stack(
             sigma,
             of_g(np.sqrt(self.lambda_g) * np.eye(basis.shape[1])),

@@ -45,14 +45,14 @@ class PcaDeePC(DeePC):
         **options: Any,
     ) -> None:
         super().__init__(**options)
-        self.l = optional(whole_number, "l", l, self._smallest_l(), 10**9)
+        self.l = optional(whole_number, "l", l, self._smallest_l(inputs=1), 10**9)
         self.method = match_name("method", str(method), METHODS)
         self.energy = number("energy", energy, high=1, above=True)
         self.dense_steps = optional(whole_number, "dense_steps", dense_steps, 1, MAX_WINDOW_STEPS)
 
-    def _smallest_l(self) -> int:
-        """Any current over a window takes one direction per step, and the state needs at least one more."""
-        return self.t_ini + self.horizon + 1
+    def _smallest_l(self, inputs: int = 0) -> int:
+        """Any input over a window takes one direction per step, and the state needs at least one more."""
+        return (inputs or int(self._layout.inputs().sum())) * (self.t_ini + self.horizon) + 1
 
     def _constrained_steps(self) -> np.ndarray:
         steps = np.arange(self.horizon)
@@ -85,8 +85,8 @@ class PcaDeePC(DeePC):
         candidates = np.geomspace(min(self._smallest_l(), rank), rank, _CANDIDATES).round().astype(int)
         errors = []
         for size in candidates:
-            predictor = forecaster(self._behaviour_of(matrix, basis[:, :size]), runs[0].shape[1])
-            errors.append(validation_error(predictor, held_out, self.t_ini, self.horizon))
+            predictor = forecaster(self._behaviour_of(matrix, basis[:, :size]), self._layout)
+            errors.append(validation_error(predictor, held_out, self._layout, self.t_ini, self.horizon))
         if not np.isfinite(errors).any():
             raise InputError("Too little data is left to hold out. Add a run, or choose l by another method.")
         return int(candidates[np.array(errors) <= _NEAR_BEST * min(errors)][0])

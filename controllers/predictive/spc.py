@@ -6,8 +6,7 @@ import numpy as np
 
 from controllers.predictive.linear.hankel import check_excitation
 from controllers.predictive.linear.mpc import MAX_WINDOW_STEPS, Behaviour, LinearMPC
-from controllers.predictive.linear.qp import Affine
-from controllers.predictive.linear.regression import regress, window_factor
+from controllers.predictive.linear.regression import causal_predictor
 from controllers.toolkit.options import inherits_options, whole_number
 from controllers.toolkit.signals import CURRENT
 
@@ -28,12 +27,6 @@ class SPC(LinearMPC):
 
     def _learn(self, runs: list[np.ndarray]) -> Behaviour:
         check_excitation([run[:, [CURRENT]] for run in runs], self.t_ini + self.horizon)
-        channels = runs[0].shape[1]
-        theta, future = window_factor(runs, self.t_ini, self.horizon)
-        regressors, known = np.vstack([theta, future[CURRENT::channels]]), len(theta)
-        predictor = np.zeros((self.horizon, channels, len(regressors)))
-        for step, targets in enumerate(np.split(future, self.horizon)):
-            predictor[step, CURRENT, known + step] = 1.0
-            predictor[step, 1:, : known + step + 1] = regress(targets[1:], regressors[: known + step + 1])
-        rows = predictor.reshape(len(future), -1)
-        return Behaviour.of_predictor(self.t_ini, Affine(rows[:, known:], rows[:, :known]))
+        return Behaviour.of_predictor(
+            self.t_ini, causal_predictor(runs, self._layout, self.t_ini, self.horizon)
+        )

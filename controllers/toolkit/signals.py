@@ -7,15 +7,13 @@ import numpy as np
 from bfc_gym.data.dataset import COLUMNS, Dataset, Run
 from bfc_gym.data.governor import REST_STEPS
 from bfc_gym.problem.signals import RECORDED
-from bfc_gym.problem.task import CURRENT_PER_C, PERCENT, Measurement, Task
+from bfc_gym.problem.task import Measurement, Task
 from bfc_gym.support.errors import InputError
 from controllers.base import Prediction
 
 CURRENT, VOLTAGE, TEMPERATURE, SOC, ANODE = map(
     COLUMNS.index, ("c_rate", "voltage_v", "temperature_c", "soc", "anode_potential_v")
 )
-#: What each channel is multiplied by to be in the paper's units.
-PAPER_UNITS = np.array([{"c_rate": CURRENT_PER_C, "soc": PERCENT}.get(name, 1.0) for name in COLUMNS])
 
 
 def signals_of(task: Task, data: Dataset) -> list[np.ndarray]:

@@ -4,7 +4,9 @@ import numpy as np
 from scipy import linalg
 
 from controllers.predictive.linear.hankel import compressed_mosaic, mosaic
-from controllers.toolkit.signals import CURRENT, SOC
+from controllers.predictive.linear.layout import Layout
+from controllers.predictive.linear.qp import Affine
+from controllers.toolkit.signals import SOC
 
 VALIDATION_STEPS = 10
 _MOST_VALIDATION_WINDOWS = 5000
@@ -23,10 +25,30 @@ def window_factor(
     return np.vstack([past, steps[0, channels]]), future
 
 
-def regress(targets: np.ndarray, regressors: np.ndarray) -> np.ndarray:
-    """K of least ‖targets − K·regressors‖. SOC is the sum of the currents, so regressors are collinear."""
+def regress(targets: np.ndarray, regressors: np.ndarray, known: np.ndarray) -> np.ndarray:
+    """K of least ‖targets − K·regressors‖, with no weight on the first rows but where they are `known`.
+
+    SOC is the sum of the currents, so regressors are collinear.
+    """
     scale = np.linalg.norm(regressors, axis=1, keepdims=True) + 1e-300
+    scale[: len(known)][~known] = np.inf
     return (linalg.lstsq((regressors / scale).T, targets.T, cond=1e-7)[0] / scale).T
+
+
+def causal_predictor(runs: list[np.ndarray], layout: Layout, past_steps: int, horizon: int) -> Affine:
+    """The future, from θ and the future inputs. Each step is regressed only on the inputs up to it."""
+    theta, future = window_factor(runs, past_steps, horizon)
+    is_input, count = layout.inputs(), int(layout.inputs().sum())
+    regressors, known = np.vstack([theta, future[layout.inputs(horizon)]]), len(theta)
+    predictor = np.zeros((horizon, len(layout), len(regressors)))
+    for step, targets in enumerate(np.split(future, horizon)):
+        end = known + (step + 1) * count
+        predictor[step, is_input, end - count : end] = np.eye(count)
+        predictor[step, ~is_input, :end] = regress(
+            targets[~is_input], regressors[:end], layout.known(past_steps)
+        )
+    rows = predictor.reshape(len(future), -1)
+    return Affine(rows[:, known:], rows[:, :known])
 
 
 def split_for_validation(runs: list[np.ndarray]) -> tuple[list[np.ndarray], list[np.ndarray]]:
@@ -39,10 +61,12 @@ def split_for_validation(runs: list[np.ndarray]) -> tuple[list[np.ndarray], list
     ]
 
 
-def validation_error(forecaster: np.ndarray, runs: list[np.ndarray], past_steps: int, horizon: int) -> float:
+def validation_error(
+    forecaster: np.ndarray, runs: list[np.ndarray], layout: Layout, past_steps: int, horizon: int
+) -> float:
     """The RMS error over the first `VALIDATION_STEPS`, with each output but SOC in units of its spread.
 
-    `forecaster` maps [past; 1; future current] to the future. Infinite if `runs` are too short to tell.
+    `forecaster` maps [past; 1; future inputs] to the future. Infinite if `runs` are too short to tell.
     """
     channels = runs[0].shape[1]
     windows = mosaic(runs, past_steps + horizon)
@@ -50,7 +74,7 @@ def validation_error(forecaster: np.ndarray, runs: list[np.ndarray], past_steps:
         return np.inf
     windows = windows[:, :: 1 + windows.shape[1] // _MOST_VALIDATION_WINDOWS]
     past, future = np.split(windows, [past_steps * channels])
-    known = np.vstack([past, np.ones(windows.shape[1]), future[CURRENT::channels]])
+    known = np.vstack([past, np.ones(windows.shape[1]), future[layout.inputs(horizon)]])
     errors = (forecaster @ known - future).reshape(horizon, channels, -1)[:VALIDATION_STEPS]
     scaled = errors / (np.vstack(runs).std(axis=0)[:, None] + 1e-12)
-    return float(np.sqrt(np.mean(np.delete(scaled, [CURRENT, SOC], axis=1) ** 2)))
+    return float(np.sqrt(np.mean(np.delete(scaled, [*np.flatnonzero(layout.inputs()), SOC], axis=1) ** 2)))
