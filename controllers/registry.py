@@ -64,6 +64,12 @@ BUILT_IN: Mapping[str, BuiltIn] = {
         "controllers.predictive.adaptive.controller:AdaptiveDeePC",
         "DeePC that follows the operating point and its own errors",
     ),
+    "kernel-deepc": BuiltIn(
+        "controllers.predictive.kernel.controller:KernelDeePC",
+        "Infers a hidden plating limit from a lab's three-electrode data",
+        default=False,
+        for_challenge=True,
+    ),
     "rl": BuiltIn(
         "controllers.rl.controller:RL", "A policy from bfc train; by default, PPO trained on paper"
     ),
