@@ -76,16 +76,21 @@ class Entry:
         )
 
 
+def packed(controller: object) -> bytes:
+    """For another of our processes, with the code of any user's file inside."""
+    for module_name, module in list(sys.modules.items()):
+        if module_name.startswith(PACKAGE_PREFIX):  # no worker could import it by that name
+            cloudpickle.register_pickle_by_value(module)
+    return cloudpickle.dumps(controller)
+
+
 def new_entry(name: str, controller: object) -> Entry:
     if isinstance(controller, str):
         spec = parse_spec(controller)
         identity = digest(Path(spec.target).name, spec.attribute, dict(spec.options), spec.safety_filter)
         return Entry(name, spec, identity)
-    for module_name, module in list(sys.modules.items()):
-        if module_name.startswith(PACKAGE_PREFIX):  # no worker could import it by that name
-            cloudpickle.register_pickle_by_value(module)
     try:
-        pickled = cloudpickle.dumps(controller)
+        pickled = packed(controller)
     except Exception as error:
         raise InputError(
             f"Controller {name!r} cannot be copied to a worker process ({error}). Pass its class, or a "

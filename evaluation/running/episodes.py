@@ -7,7 +7,6 @@ from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any, Self
 
-import cloudpickle
 import numpy as np
 
 from bfc_gym.data.dataset import Dataset
@@ -21,7 +20,7 @@ from controllers.reference.planner import Planner
 from controllers.toolkit.episode import play, seed_globals
 from evaluation.ranking.metrics import FURTHER_COLUMNS, INFO_COLUMNS, TRACKS, measure
 from evaluation.results.trajectory_files import Episode
-from evaluation.running.entries import Entry, imported
+from evaluation.running.entries import Entry, imported, packed
 from evaluation.running.seeds import Seeds
 from evaluation.support.text import printable
 
@@ -83,7 +82,7 @@ def teach(entry: Entry, scenario: Scenario, seeds: Seeds, data: Dataset | None) 
     with _Attempt() as attempt, imported(entry) as found:
         controller = _learn(entry, found, _new_env(scenario), seeds, data, attempt)
         with suppress(Exception):
-            copy = cloudpickle.dumps(controller)
+            copy = packed(controller)
             pickle.loads(copy)
             pickled = copy
     return Taught(pickled, attempt.row)

@@ -82,6 +82,7 @@ class LinearMPC(PredictiveController):
         self.loss_weight = number("loss_weight", loss_weight)
         self._task: Task | None = None
         self._theta: np.ndarray | None = None
+        self._thermal_w = 0.0
         self._solution: np.ndarray | None = None
 
     @abstractmethod

@@ -25,6 +25,10 @@ MINE = """
         def fit(self, task, data):
             self.note = str(data.runs[0].voltage_v.sum())
 
+        def train(self, task, lab):
+            self.helper, env = helper.Helper(), lab.make_env()
+            self.note += str(env.reset(seed=0)[0])
+
         def reset(self, task, seed):
             marker = Path(os.environ.get("MARKER", os.devnull))
             if seed == seeds_of(1).controller and not marker.exists():
@@ -41,11 +45,14 @@ def test_a_cluster_gives_the_same_results_though_a_worker_dies(
     folder, write, start, wait_until, assert_same_episodes, monkeypatch
 ):
     write(folder / "lab/my.py", MINE)
-    write(folder / "lab/helper.py", "STEP = 0.15")
+    write(folder / "lab/helper.py", "STEP = 0.15\nclass Helper: ...")
     write(folder / "lab/top.txt", "1.1")
-    write(folder / "noisy.toml", 'base = "brief.toml"\n[sensors]\nvoltage_noise_v = 0.002')
+    tables = "sensors.voltage_noise_v = 0.002\nthermal.max_cooling_w = 5\njudging.seeds_per_fit = 2"
+    write(folder / "noisy.toml", f'base = "brief.toml"\nmodule.cells = 2\n{tables}')
     names = ["lab/my.py:Mine,path=lab/top.txt", "cccv"]
     local = evaluation.evaluate(names, "noisy.toml", "0-2", jobs=1)
+
+    assert (local["outcome"] == "charged").all()
 
     (folder / "elsewhere").mkdir()
     monkeypatch.chdir(folder / "elsewhere")
