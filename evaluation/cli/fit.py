@@ -32,6 +32,10 @@ def fit(
     max_voltage_v: Annotated[float | None, typer.Option(help="The highest voltage.")] = None,
     min_temperature_c: Annotated[float | None, typer.Option(help="The lowest temperature.")] = None,
     max_temperature_c: Annotated[float | None, typer.Option(help="The highest temperature.")] = None,
+    min_anode_potential_v: Annotated[
+        float | None,
+        typer.Option(help="A plating limit, unmeasured in the charge.", show_default="0 with --anode-column"),
+    ] = None,
     on_model: Annotated[
         bool,
         typer.Option("--on-model", help="Fit to the scenario's simulated cell, and test that on the files."),
@@ -52,7 +56,7 @@ def fit(
     from evaluation.studies.lab.inputs import combine, open_inputs
     from evaluation.studies.lab.routes import Routes
     from evaluation.studies.lab.summaries import describe_fit, summarise_dataset
-    from evaluation.studies.lab.tasks import choose_task
+    from evaluation.studies.lab.tasks import choose_task, with_plating_limit
     from evaluation.studies.lab.verdict import judge
 
     outputs.check_suffix(plot, ".png")
@@ -83,6 +87,7 @@ def fit(
     }
     try:
         task, sources = choose_task(dataset, chosen, flags)
+        task = with_plating_limit(task, dataset, min_anode_potential_v, log_flags.get("anode_column"))
         findings = check_coverage(dataset, task)
         if on_model and chosen:
             findings = [*unlikeness(chosen, task, recordings, log_flags.get("capacity_ah")), *findings]

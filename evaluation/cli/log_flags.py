@@ -13,6 +13,7 @@ _UNITS = {
     "voltage": "V or mV",
     "temperature": "C, K or F",
     "soc": "fraction or percent",
+    "anode": "V or mV",
 }
 
 # The name (as in `LogOptions`), the type and the help.

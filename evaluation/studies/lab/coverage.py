@@ -19,6 +19,8 @@ NEAR_C_RATE = 0.2
 LEAST_COVERED = 0.5
 FEW_RISES = 25
 FEW_KINDS_OF_RISE = 10
+#: The worst of n runs is passed by one more in n + 1.
+FEW_HIDDEN_RUNS = 49
 
 
 @dataclass(frozen=True)
@@ -53,6 +55,12 @@ def check_coverage(data: Dataset, task: Task) -> list[Finding]:
         findings.append(Finding(text, "Check the sensor, and --temperature-column."))
     if is_plain(data):
         findings.append(Finding("Plain cycles and pulses, as these are, show little of the cell's dynamics."))
+    if task.limits.min_anode_potential_v is None and steps.anode_potential_v is not None:
+        text = "The data has the anode potential, and the task has no plating limit."
+        findings.append(Finding(text, "Set one with --min-anode-potential-v.", is_grave=False))
+    if task.anode_is_hidden and len(data.runs) < FEW_HIDDEN_RUNS:
+        text = f"{len(data.runs)} runs cannot show that a hidden plating limit is kept in 98 % of charges."
+        findings.append(Finding(text, f"Log {FEW_HIDDEN_RUNS}, of cells as varied as those to be charged."))
     if spans := _far_from(np.r_[0, c_rate], 0, limits.max_c_rate, NEAR_C_RATE * limits.max_c_rate):
         report(
             c_rate.max() / limits.max_c_rate,

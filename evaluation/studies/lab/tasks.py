@@ -55,6 +55,24 @@ def choose_task(
     return task, {name: sources[name] for name in flags}
 
 
+def with_plating_limit(task: Task, data: Dataset, limit_v: float | None, anode_column: str | None) -> Task:
+    """Naming the anode's column asks for a limit of 0 V. It is hidden, unless a scenario measures it."""
+    has_limit, has_anode = (
+        task.limits.min_anode_potential_v is not None,
+        data.runs[0].anode_potential_v is not None,
+    )
+    if limit_v is None and (has_limit or (anode_column or "none").lower() == "none"):
+        return task
+    if not has_anode:
+        raise InputError(
+            "A plating limit needs the anode potential in every file. Name it with --anode-column."
+        )
+    return task.replace(
+        limits={"min_anode_potential_v": limit_v or 0.0},
+        anode_is_hidden=task.anode_is_hidden or not has_limit,
+    )
+
+
 def _within_the_data(data: Dataset) -> dict[str, float]:
     steps = joined(data)
     c_rate, voltage_v, temperature_c, soc = steps.c_rate, steps.voltage_v, steps.temperature_c, steps.soc

@@ -27,11 +27,14 @@ class LogOptions(Settings):
     voltage_column: ColumnName | None = None
     temperature_column: ColumnName | None = None
     soc_column: ColumnName | None = None
+    #: A three-electrode cell's anode, against lithium.
+    anode_column: ColumnName | None = None
     time_unit: str | None = None
     current_unit: str | None = None
     voltage_unit: str | None = None
     temperature_unit: str | None = None
     soc_unit: str | None = None
+    anode_unit: str | None = None
     positive: Literal["charge", "discharge"] | None = None
     #: The time between rows, for a log with no time column.
     interval_s: Positive | None = None
@@ -50,12 +53,14 @@ class LogOptions(Settings):
             return ()
         return (value,) if isinstance(value, str) or not hasattr(value, "__iter__") else value
 
-    @field_validator("time_unit", "current_unit", "voltage_unit", "temperature_unit", "soc_unit")
+    @field_validator(
+        "time_unit", "current_unit", "voltage_unit", "temperature_unit", "soc_unit", "anode_unit"
+    )
     @classmethod
     def _known_unit(cls, value: str | None, info: ValidationInfo) -> str | None:
         if value is None:
             return None
-        quantity = QUANTITIES[str(info.field_name).removesuffix("_unit")]
+        quantity = QUANTITIES[str(info.field_name).removesuffix("_unit").replace("anode", "anode_potential")]
         if (unit := quantity.unit_spelled(value)) is None:
             raise unknown_name("unit", value, quantity.units)
         return unit
@@ -91,7 +96,7 @@ class LogOptions(Settings):
         return tuple(name for name in REQUIRED if name != "time" or not self.interval_s)
 
     def column(self, quantity: str) -> str | None:
-        return getattr(self, f"{quantity}_column", None)
+        return getattr(self, f"{quantity.removesuffix('_potential')}_column", None)
 
     def unit(self, quantity: str) -> str | None:
-        return getattr(self, f"{quantity.removeprefix('discharge_')}_unit", None)
+        return getattr(self, f"{quantity.removeprefix('discharge_').removesuffix('_potential')}_unit", None)
