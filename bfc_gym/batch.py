@@ -17,8 +17,8 @@ from bfc_gym.problem.sensors import SensorBank
 from bfc_gym.problem.signals import OBSERVED, TEMPERATURE, Output
 from bfc_gym.support.errors import InputError, match_name
 
-# Plain numbers, which NumPy compares sooner than an enum's members.
-RUNNING, CHARGED = int(Outcome.RUNNING), int(Outcome.CHARGED)
+# Plain numbers, which NumPy takes sooner than an enum's members.
+RUNNING, CHARGED, _SOC = int(Outcome.RUNNING), int(Outcome.CHARGED), int(Output.SOC)
 MAX_CELLS_IN_BATCH = 65_536
 
 _OUTPUT_KEYS = tuple(each.name.lower() for each in Output)
@@ -124,12 +124,12 @@ class EpisodeBatch:
         extremes = plant.view(View.LOWEST), plant.view(View.HIGHEST)
         score = scorer.score(*extremes, requested_c_rate, slew_c_rate, self._initial_soc)
         self._excess, self._stage_cost, self._cost, reward = score
-        soc, goal = plant.outputs[:, Output.SOC], self.task.target_soc - SOC_TOLERANCE
+        soc, goal = plant.outputs[:, _SOC], self.task.target_soc - SOC_TOLERANCE
         reached, tripped, late = soc >= goal, plant.past_cut_off(), self._steps >= self._max_steps
         if not self.task.stop_at_target:
             self.charge_time_s[~reached] = np.nan  # a cell that is emptied again is not charged
         if np.count_nonzero(reached | tripped | late | failed):
-            new, soc_before = reached & np.isnan(self.charge_time_s), before[:, Output.SOC]
+            new, soc_before = reached & np.isnan(self.charge_time_s), before[:, _SOC]
             share = (goal - soc_before[new]) / (soc - soc_before)[new]
             self.charge_time_s[new] = time_before_s[new] + share * (plant.time_s - time_before_s)[new]
             # The last step may run past the time limit.
@@ -161,7 +161,7 @@ class EpisodeBatch:
     def truth(self) -> tuple[tuple[str, ...], np.ndarray, np.ndarray]:
         """The names of `info`'s numbers, their values, and each limit's excess. Each column is a lane."""
         plant = self.plant
-        held_wh = self._rest.held_wh(plant.outputs[:, Output.SOC], self._initial_soc, self._initial_c)
+        held_wh = self._rest.held_wh(plant.outputs[:, _SOC], self._initial_soc, self._initial_c)
         stored_wh = (held_wh - self._initial_energy_wh) * self._capacity_factor
         rows: list[Any] = [
             [plant.time_s, plant.c_rate, self._stage_cost, self._cost, stored_wh],

@@ -19,9 +19,13 @@ from bfc_gym.plant.views import View, step_and_view, view_cells
 from bfc_gym.problem.scenario import Scenario
 from bfc_gym.problem.signals import Input, Output
 from bfc_gym.support.errors import CellWarning, InputError, match_name
+from bfc_gym.support.jit import cached_jit
 
 # A step that fails is tried again in this many pieces, to learn whether the cut-off came first.
 _PIECES = 16
+# Plain numbers, by which NumPy indexes sooner than by an enum's members.
+_C_RATE, _THERMAL = int(Input.C_RATE), int(Input.THERMAL_W)
+_VOLTAGE, _TEMPERATURE = int(Output.VOLTAGE_V), int(Output.TEMPERATURE_C)
 _BY_LANE = ("inputs", "states", "time_s", "_views", "_drawn", "change_at_s")
 
 
@@ -37,6 +41,9 @@ class Plant:
             warnings.warn(caution, CellWarning, stacklevel=2)
         #: With one cell and one check in a step, all views are the same, and only one is kept.
         self.has_one_view = scenario.module.cells == scenario.checks_per_step == 1
+        limits, margin_v = scenario.limits, scenario.limits.cutoff_margin_v
+        hottest_c = limits.max_temperature_c + limits.cutoff_margin_k
+        self._cut_offs = limits.min_voltage_v - margin_v, limits.max_voltage_v + margin_v, hottest_c
         self._numbers = numbers_per_episode(scenario)
         self.inputs, self.change_at_s = draw_cells(scenario, self.engine.equilibrium, np.zeros((1, 0)), 0.5)
         self.states, self._views = self._at_rest(self.inputs)
@@ -53,7 +60,7 @@ class Plant:
 
     @property
     def c_rate(self) -> np.ndarray:
-        return self.inputs[:, 0, Input.C_RATE]
+        return self.inputs[:, 0, _C_RATE]
 
     @property
     def thermal_w(self) -> np.ndarray:
@@ -106,7 +113,7 @@ class Plant:
         if not len(self.time_s[lanes]):
             return failed
         states, views = self._advance(self.engine.step, lanes, inputs, step_s)
-        unsolved = np.isnan(views[:, 0, Output.VOLTAGE_V])
+        unsolved = np.isnan(views[:, 0, _VOLTAGE])
         if np.count_nonzero(unsolved):
             failed[lanes] = unsolved
             lanes, states, views = (
@@ -135,12 +142,9 @@ class Plant:
         )
 
     def past_cut_off(self) -> np.ndarray:
-        limits, lowest, highest = self.scenario.limits, self.view(View.LOWEST), self.view(View.HIGHEST)
-        return (
-            (highest[:, Output.VOLTAGE_V] > limits.max_voltage_v + limits.cutoff_margin_v)
-            | (lowest[:, Output.VOLTAGE_V] < limits.min_voltage_v - limits.cutoff_margin_v)
-            | (highest[:, Output.TEMPERATURE_C] > limits.max_temperature_c + limits.cutoff_margin_k)
-        )
+        past = np.empty(len(self.time_s), dtype=bool)
+        _past_cut_off(self._views, *self._cut_offs, past)
+        return past
 
     def _at_rest(self, inputs: np.ndarray) -> Solved:
         states, outputs = self.engine.start(inputs.reshape(-1, inputs.shape[-1]))
@@ -150,7 +154,7 @@ class Plant:
     def _inputs_for(self, c_rate: Values, thermal_w: Values) -> np.ndarray:
         inputs, conditions = self.inputs.copy(), self.scenario.conditions
         by_cell = inputs.swapaxes(0, 1)
-        by_cell[..., Input.C_RATE], by_cell[..., Input.THERMAL_W] = c_rate, thermal_w
+        by_cell[..., _C_RATE], by_cell[..., _THERMAL] = c_rate, thermal_w
         if conditions.has_change:
             since_s = self.time_s + self.scenario.step_s / 2 - self.change_at_s
             progress = np.clip(since_s / max(conditions.change_duration_s, 1e-9), 0, 1)[:, None]
@@ -164,7 +168,7 @@ class Plant:
     def _advance(self, solve: Callable[..., Solved], lanes: Any, inputs: np.ndarray, step_s: float) -> Solved:
         """The states and views of `lanes` after `step_s`. A lane that is not solved has NaN views."""
         states, inputs, before = self.states[lanes], inputs[lanes], self.c_rate[lanes]
-        limits, c_rate = self.scenario.limits, inputs[:, 0, Input.C_RATE]
+        limits, c_rate = self.scenario.limits, inputs[:, 0, _C_RATE]
         jumps = np.abs(c_rate - before) > (limits.max_c_rate - limits.min_c_rate) / 2
         if self.has_one_view:
             states, outputs = solve(states[:, 0], inputs[:, 0], step_s, jumps)
@@ -187,3 +191,12 @@ class Plant:
             if self.past_cut_off()[lane]:
                 break
         return True
+
+
+@cached_jit
+def _past_cut_off(views: np.ndarray, low_v: float, high_v: float, hottest_c: float, past: np.ndarray) -> None:
+    for lane in range(len(views)):
+        past[lane] = False
+        for view in range(views.shape[1]):
+            voltage_v, temperature_c = views[lane, view, _VOLTAGE], views[lane, view, _TEMPERATURE]
+            past[lane] |= voltage_v < low_v or voltage_v > high_v or temperature_c > hottest_c

@@ -1,11 +1,14 @@
 """What a scenario's cell is like at rest."""
 
+import math
+
 import numpy as np
 
 from bfc_gym.cell.equilibrium import SOC_GRID, Equilibrium
 from bfc_gym.problem.limits import SOC_TOLERANCE
 from bfc_gym.problem.scenario import Scenario
 from bfc_gym.support.errors import InputError
+from bfc_gym.support.jit import cached_jit
 
 # Past its ends, a potential is held.
 _GRID = np.r_[-1.0, SOC_GRID, 2.0]
@@ -32,18 +35,38 @@ class Rest:
         return self._warmed(np.interp(soc, _GRID, self._volts[0]), temperature_c)
 
     def voltage_v(self, soc: Values, start: Values, temperature_c: Values) -> np.ndarray:
-        return self._across(self._volts, soc, start, temperature_c)
+        cathode = np.interp(start + self._pace * (soc - start), _GRID, self._volts[1])
+        return self._warmed(cathode - np.interp(soc, _GRID, self._volts[0]), temperature_c)
 
-    def held_wh(self, soc: Values, start: Values, temperature_c: Values) -> np.ndarray:
+    def held_wh(self, soc: np.ndarray, start: np.ndarray, temperature_c: np.ndarray) -> np.ndarray:
         """The integral of `voltage_v` over the charge, but for a constant."""
-        return self._across(self._held_wh, soc, start, temperature_c)
-
-    def _across(self, tables: np.ndarray, soc: Values, start: Values, temperature_c: Values) -> np.ndarray:
-        cathode = np.interp(start + self._pace * (soc - start), _GRID, tables[1])
-        return self._warmed(cathode - np.interp(soc, _GRID, tables[0]), temperature_c)
+        held_wh = np.empty(len(soc))
+        _hold(self._held_wh, self._pace, self._reference_c, soc, start, temperature_c, held_wh)
+        return held_wh
 
     def _warmed(self, value: np.ndarray, temperature_c: Values) -> np.ndarray:
         return value.real + value.imag * (temperature_c - self._reference_c)
+
+
+@cached_jit
+def _hold(
+    tables: np.ndarray,
+    pace: float,
+    reference_c: float,
+    soc: np.ndarray,
+    start: np.ndarray,
+    temperature_c: np.ndarray,
+    held_wh: np.ndarray,
+) -> None:
+    """Compiled, because it runs at every step, where NumPy would add a tenth to the time of one cell."""
+    for lane in range(len(soc)):
+        total = 0j
+        for side in range(2):
+            at = start[lane] + pace * (soc[lane] - start[lane]) if side else soc[lane]
+            below = min(max(math.floor(at * (len(_GRID) - 3)) + 1, 0), len(_GRID) - 2)
+            share = (at - _GRID[below]) / (_GRID[below + 1] - _GRID[below])
+            total += (2 * side - 1) * ((1 - share) * tables[side, below] + share * tables[side, below + 1])
+        held_wh[lane] = total.real + total.imag * (temperature_c[lane] - reference_c)
 
 
 def check_target_in_reach(scenario: Scenario, rest: Rest) -> None:
