@@ -33,7 +33,7 @@ KNOBS = {
     "log_pace": ([-0.3, -0.3, -0.2, 0.0, 0.0], 0.12),
     "soc_reserve": ([0.035], 0.005),
 }
-_LEAD_STEPS = 4
+_LEAD_STEPS, _DEADLINE_ROOM_K = 4, 4.0
 # The voltage answers the current at once, so a full step towards its ceiling would ring.
 _APPROACH = 0.55
 
@@ -100,7 +100,11 @@ class Protocol:
             ceilings.append(pace * (at.time_s >= knob("start_share") * task.deadline_s))
         wanted = np.maximum(np.min(ceilings, axis=0), 0.0)
         c_rate = np.clip(wanted, at.c_rate - limits.max_slew_c_rate, at.c_rate + limits.max_slew_c_rate)
-        below_k = limits.max_temperature_c - knob("setpoint_below_k") - at.temperature_c
+        # A cell that is held at its limit could take no current, and would miss a deadline.
+        setpoint_below_k = np.maximum(
+            knob("setpoint_below_k"), _DEADLINE_ROOM_K if task.deadline_s else -np.inf
+        )
+        below_k = limits.max_temperature_c - setpoint_below_k - at.temperature_c
         return np.minimum(c_rate, limits.max_c_rate), task.thermal.to_watts(
             below_k / np.exp(knob("log_band_k"))
         )

@@ -22,6 +22,8 @@ class Trials:
     plating_v: np.ndarray
     #: How badly each failed otherwise: 0 if it did not, and about 1 for a kelvin, 10 mV or 1 % of SOC.
     other_faults: np.ndarray
+    #: How far each went past the temperature limit. Negative is within.
+    hot_k: np.ndarray
     #: The SOC that was missing at the time limit. If none was, less what the time left could have added.
     short_soc: np.ndarray
     #: Every step: the readings before it, and its current and the anode's room.
@@ -45,6 +47,7 @@ def run_trials(lab: Lab, protocol: Protocol, cells: Sequence[int]) -> Trials:
     # The last entries are for lanes that have run out of trials.
     objective, plating_v, faults = np.zeros(count + 1), np.full(count + 1, -np.inf), np.zeros(count + 1)
     short_soc, steps = np.zeros(count + 1), []
+    hot_k = np.full(count + 1, -np.inf)
     finish_s, last_c_rate = np.zeros((2, count + 1))
     while (live := trial < count).any():
         seen = {
@@ -67,6 +70,8 @@ def run_trials(lab: Lab, protocol: Protocol, cells: Sequence[int]) -> Trials:
             + limits.voltage_tolerance_v
         )
         plating_v[trial] = np.maximum(plating_v[trial], -room_v)
+        hottest_c = infos.get("highest_temperature_c", infos["temperature_c"])
+        hot_k[trial] = np.maximum(hot_k[trial], hottest_c - limits.max_temperature_c)
         fault = excess["temperature_high"] + 100 * (excess["voltage_high"] + excess["soc"])
         fault += excess["temperature_low"] * ("temperature_low" not in limits.advisory)
         faults[trial] = np.maximum(faults[trial], fault)
@@ -80,7 +85,7 @@ def run_trials(lab: Lab, protocol: Protocol, cells: Sequence[int]) -> Trials:
             )
             objective[trial[lane]] = spent[lane]
             missing_soc = task.target_soc - SOC_TOLERANCE - infos["soc"][lane]
-            faults[trial[lane]] += 0 if is_charged else max(100 * missing_soc, 0.01)
+            faults[trial[lane]] += 0 if is_charged or task.deadline_s else max(100 * missing_soc, 0.01)
             spare_soc = (time_s[lane] - finish_s[trial[lane]]) / 3600 * last_c_rate[trial[lane]]
             short_soc[trial[lane]] = missing_soc - spare_soc * is_charged
             trial[lane], begun = min(begun, count), begun + 1
@@ -90,5 +95,12 @@ def run_trials(lab: Lab, protocol: Protocol, cells: Sequence[int]) -> Trials:
             time_s, last_c = np.where(ended, 0.0, time_s), np.where(ended, np.nan, last_c)
     *readings, c_rate, room_v = np.hstack(steps)
     return Trials(
-        objective[:-1], plating_v[:-1], faults[:-1], short_soc[:-1], Readings(*readings), c_rate, room_v
+        objective[:-1],
+        plating_v[:-1],
+        faults[:-1],
+        hot_k[:-1],
+        short_soc[:-1],
+        Readings(*readings),
+        c_rate,
+        room_v,
     )

@@ -106,6 +106,9 @@ def _optimised(lab: Lab, protocol: Protocol, generations: int, risk: float) -> P
         plating = edge + 3 * edge**2 if task.deadline_s is None else np.maximum(edge + 0.02, 0)
         fitness = np.log(objective[:, :_TYPICAL_CELLS]).mean(axis=1) + 0.05 * np.sqrt(faults).sum(axis=1)
         fitness += plating * _plates(task)
+        if task.deadline_s is not None:  # and it will buy what is missing, at about half a percent for each
+            short_soc = trials.short_soc.reshape(_POPULATION, -1).max(axis=1)
+            fitness += 0.5 * np.maximum(short_soc, -0.01) + 50 * np.maximum(short_soc, 0) ** 2
         optimiser.tell(list(zip(candidates, fitness.tolist(), strict=True)))
     return moved(optimiser.mean)
 
@@ -117,7 +120,7 @@ def _sizes(task: Task) -> dict[str, float]:
     if task.deadline_s is None:
         unused += ["start_share", "log_pace", "soc_reserve"]
     else:
-        sizes["setpoint_below_k"] = 4.0
+        sizes["setpoint_below_k"] = 3.0
         unused += ["current_trim", "trim_per_10_k", "log_volts_per_c", "log_c_per_k", "heat_margin_k"]
     return {name: size for name, size in sizes.items() if name not in unused}
 
@@ -152,7 +155,12 @@ def _with_margin(lab: Lab, protocol: Protocol, risk: float) -> Protocol:
                 np.sort(trials.short_soc)[-allowed // 2 - 1] + 0.001, 0.0
             )
             protocol = replace(protocol, knobs=protocol.knobs | {"soc_reserve": reserve})
-        cells = cells[np.unique(_hardest(trials, task, max(40, 4 * allowed)))]
+        hardest = _hardest(trials, task, max(40, 4 * allowed))
+        if task.thermal.exists:  # the heater may overheat none of them
+            hardest += np.argsort(trials.hot_k)[-8:].tolist()
+            cooler = protocol.knobs["setpoint_below_k"] + max(trials.hot_k.max(), 0.0)
+            protocol = replace(protocol, knobs=protocol.knobs | {"setpoint_below_k": cooler})
+        cells = cells[np.unique(hardest)]
     return protocol
 
 
