@@ -105,7 +105,9 @@ def _summarise(episodes: pd.DataFrame) -> dict[str, Any]:
     charged, succeeded = episodes["outcome"] == "charged", episodes["succeeded"]
     # An unsafe charge must not shorten the time of an entry that also has safe ones.
     timed = episodes[succeeded if succeeded.any() else charged]
-    episodes = episodes.assign(time_ratio=timed["charge_time_s"] / timed["oracle_time_s"])
+    # Against a deadline, a slow charge is no fault.
+    raced = timed[timed["is_timed"]] if episodes["is_timed"].any() else timed
+    episodes = episodes.assign(time_ratio=raced["charge_time_s"] / raced["oracle_time_s"])
 
     def with_interval(name: str, mean: float, interval: tuple[float, float]) -> dict[str, float]:
         return {name: mean, f"{name}_low": interval[0], f"{name}_high": interval[1]}
@@ -118,7 +120,7 @@ def _summarise(episodes: pd.DataFrame) -> dict[str, Any]:
         "episodes": len(episodes),
         **with_interval("success_share", share, share_interval(share, episodes["identity"])),
         "safe_share": episodes["safe"].mean(),
-        "charge_time_s": timed["charge_time_s"].mean(),
+        "charge_time_s": raced["charge_time_s"].mean(),
         **resampled("time_ratio"),
         **{name: timed[name].mean() for name in ("stage_cost", "energy_efficiency", "sei_loss_ah")},
         "plating_margin_v": episodes["plating_margin_v"].min() if charged.any() else math.nan,
@@ -129,6 +131,7 @@ def _summarise(episodes: pd.DataFrame) -> dict[str, Any]:
         "note": next(filter(None, episodes["note"]), ""),
         "remark": _remark(episodes),
         **resampled("score"),
+        "thermal_energy_wh": timed["thermal_energy_wh"].mean(),
         "distinct_episodes": episodes["identity"].nunique(),
         "track": max(set(episodes["track"]) & set(TRACKS), key=TRACKS.index, default=""),
     }

@@ -26,7 +26,7 @@ class Terms:
 
 
 def scored(episodes: pd.DataFrame, terms: Mapping[str, Terms]) -> pd.DataFrame:
-    """The episodes in the order of their cases, with `succeeded`, `score` and `identity`."""
+    """The episodes in the order of their cases, with `succeeded`, `is_timed`, `score` and `identity`."""
     succeeded = (episodes["outcome"] == "charged") & episodes["safe"]
     # Where the reference failed, the best safe entry stands in for it.
     best = (
@@ -40,6 +40,7 @@ def scored(episodes: pd.DataFrame, terms: Mapping[str, Terms]) -> pd.DataFrame:
     ratio = spent / episodes["reference_objective"].fillna(best)
     return episodes.assign(
         succeeded=succeeded,
+        is_timed=is_timed,
         score=ratio.fillna(1.0).where(succeeded, np.fmax(ratio, FAILURE_SCORE)),
         identity=pd.util.hash_pandas_object(episodes[_TELLTALES], index=False),
     ).sort_values(["scenario", "seed"], kind="stable")

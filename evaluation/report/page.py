@@ -79,6 +79,7 @@ def render_page(results: Results, board: Leaderboard, charges: list[Charges]) ->
     per_scenario = {name: results.board(name) if len(scenarios) > 1 else board for name in scenarios}
     return templates.get_template("page.html").render(
         basis=board.basis,
+        has_heater=table["thermal_energy_wh"].notna().any(),
         problems=results.problems(),
         rows=[{**row, "style": styles[row["controller"]]} for row in _rows(board)],
         matrix={name: {row["controller"]: row for row in _rows(each)} for name, each in per_scenario.items()},

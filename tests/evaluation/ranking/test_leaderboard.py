@@ -157,6 +157,16 @@ def test_past_the_gate_the_score_counts_and_below_it_the_share():
     assert list(ranks(board_of(*episodes))) == ["careful", "bold", "rash", "wild"]
 
 
+def test_a_deadline_is_scored_by_its_loss_and_kept_out_of_the_times():
+    losses = {"objective": 5e-4, "reference_objective": 4e-4}
+    board = board_of(
+        episode("x", 7000, **losses), episode("x", 1100, scenario="b"), objective="capacity_loss"
+    )
+    assert board.table.loc[0, ["score", "time_ratio", "charge_time_s"]].tolist() == pytest.approx(
+        [1.175, 1.1, 1100]
+    )
+
+
 def test_the_best_safe_entry_stands_in_for_a_reference_that_failed():
     blank = {"oracle_time_s": math.nan}
     board = board_of(
