@@ -80,6 +80,6 @@ def test_a_file_cannot_name_code(tmp_path, dataset, monkeypatch, name):
             "options": {"path": str(tmp_path / "cell")},
         }
     save_archive(tmp_path / "cell", "controller", FORMAT_VERSION, header, arrays)
-    with pytest.raises(InputError, match=r"no built-in controller|a file of its own"):
+    with pytest.raises(InputError, match=r"no built-in controller|its own file"):
         Fitted(tmp_path / "cell")
     assert not (tmp_path / "ran").exists()
