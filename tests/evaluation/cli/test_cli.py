@@ -14,7 +14,10 @@ LOGGING = """
     from controllers import Controller
 
     class Mine(Controller):
-        def reset(self, task, seed):
+        def reset(self, task, own_seed):
+            from evaluation.running.seeds import seeds_of
+
+            seed = next(each for each in range(9) if seeds_of(each).controller == own_seed)
             with open("started", "a") as log:
                 print(seed, file=log)
             if seed == 2 and os.path.exists("hold"):

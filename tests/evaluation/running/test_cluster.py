@@ -66,6 +66,8 @@ def test_a_cluster_gives_the_same_results_though_a_worker_dies(
     monkeypatch.chdir(folder)
     arguments = ("-c", names[0], "-c", names[1], "-s", "noisy.toml", "--seeds", "0-2", "-j", "1")
     bench = start("bfc", "bench", *arguments, "--scheduler", address, "--out", "out")
+    wait_until((folder / "out/run.json").exists)
+    (folder / "lab/helper.py").unlink()  # before any worker could be halfway through reading it
     ancestors = json.loads(wait_until(lambda: marker.exists() and marker.read_text()))
     shutil.rmtree(folder / "lab")  # from here on, the workers have only what was sent to them
     next(worker for worker in workers if worker.pid in ancestors).kill()
