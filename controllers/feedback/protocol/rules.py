@@ -33,7 +33,7 @@ KNOBS = {
     "log_pace": ([-0.3, -0.3, -0.2, 0.0, 0.0], 0.12),
     "soc_reserve": ([0.035], 0.005),
 }
-_LEAD_STEPS, _DEADLINE_ROOM_K = 4, 4.0
+_LEAD_STEPS, _DEADLINE_ROOM_K, _FLOOR_MARGIN = 4, 4.0, 0.3
 # The voltage answers the current at once, so a full step towards its ceiling would ring.
 _APPROACH = 0.55
 
@@ -84,6 +84,18 @@ class Protocol:
             features @ self.derated_table + knob("voltage_trim") + knob("trim_per_10_k") * self._warmth(at)
         )
         by_voltage -= knob("derating_per_v") * (at.voltage_v - features @ self.voltage_table)
+        if task.deadline_s is not None:
+            # The tables are of quick charges, which soon leave a low SOC. There they can choke a slow one.
+            # The anode has less room at a higher SOC, so what is allowed there is allowed here.
+            later = self.features(
+                at._replace(soc=np.maximum(at.soc, (task.initial_soc + task.target_soc) / 2))
+            )
+            floor = np.where(
+                at.soc < (2 * task.initial_soc + task.target_soc) / 3, later @ self.derated_table, -np.inf
+            )
+            by_current, by_voltage = (
+                np.maximum(each, floor - _FLOOR_MARGIN) for each in (by_current, by_voltage)
+            )
         room_v = limits.max_voltage_v - knob("voltage_margin_v") - at.voltage_v
         room_k = (
             limits.max_temperature_c - knob("heat_margin_k") - at.temperature_c - _LEAD_STEPS * at.warming_k

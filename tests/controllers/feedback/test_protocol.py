@@ -11,9 +11,9 @@ def test_it_has_to_be_trained():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("name", "changes"), [("winter", {}), ("deadline", {"max_time_s": 1800})])
+@pytest.mark.parametrize(("name", "changes"), [("winter", {"target_soc": 0.3}), ("deadline", {})])
 def test_it_is_safe_on_cells_that_the_lab_never_drew(charge, name, changes):
-    scenario = load_scenario(name).replace(target_soc=0.3, **changes)
+    scenario = load_scenario(name).replace(**changes)
     controller = make("protocol,generations=3")
     with Lab(scenario) as lab:
         controller.train(BatteryChargeEnv(scenario).task, lab)
