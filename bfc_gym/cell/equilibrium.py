@@ -22,8 +22,9 @@ class Equilibrium:
     #: The charge of the cathode's window. The paper's cell is one where that is not the anode's.
     cathode_ah: np.ndarray
 
-    def stoichiometry_at(self, soc: float) -> list[float]:
-        return [float(np.interp(soc, SOC_GRID, row)) for row in self.stoichiometry]
+    def stoichiometry_at(self, soc: float | np.ndarray) -> np.ndarray:
+        """The last axis is the materials'."""
+        return np.stack([np.interp(soc, SOC_GRID, row) for row in self.stoichiometry], axis=-1)
 
     def voltage_at(self, soc: float | np.ndarray) -> np.ndarray:
         return np.interp(soc, SOC_GRID, self.voltage_v)

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bfc_gym.cell.equilibrium import SOC_GRID, Equilibrium
+from bfc_gym.cell.equilibrium import Equilibrium
 from bfc_gym.problem.scenario import Scenario
 from bfc_gym.problem.signals import Input
 
@@ -67,6 +67,5 @@ def draw_cells(
     inputs = np.zeros((lanes, module.cells, len(Input) + len(rest.stoichiometry)))
     for name, value in values.items():
         inputs[..., name] = value
-    for column, stoichiometry in enumerate(rest.stoichiometry, len(Input)):
-        inputs[..., column] = np.interp(soc, SOC_GRID, stoichiometry)
+    inputs[..., len(Input) :] = rest.stoichiometry_at(soc)
     return Drawn(inputs, conditions.change_at_s + shared["change"][:, 0] * conditions.change_spread_s)

@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 
-from bfc_gym.cell.equilibrium import SOC_GRID
 from bfc_gym.plant.draws import draw_cells
 from bfc_gym.plant.engine.choice import get_engine
 from bfc_gym.problem.conditions import Module
@@ -52,8 +51,7 @@ class NominalModel:
         inputs = self._mean.repeat(np.broadcast(soc, 0, *parameters.values()).size, axis=0)
         for name, value in parameters.items():
             inputs[:, Input[match_name("parameter", name, _PARAMETERS).upper()]] = value
-        for column, stoichiometry in enumerate(engine.equilibrium.stoichiometry, len(Input)):
-            inputs[:, column] = np.interp(soc, SOC_GRID, stoichiometry)
+        inputs[:, len(Input) :] = engine.equilibrium.stoichiometry_at(soc)
         states, outputs = engine.start(inputs)
         return Cells(states, inputs, outputs)
 

@@ -2,11 +2,8 @@
 
 import contextlib
 import hashlib
-import os
 from importlib.metadata import distribution, version
 from pathlib import Path
-
-import platformdirs
 
 from bfc_gym.cell.equilibrium import Equilibrium
 from bfc_gym.plant.engine.machine_code import processor
@@ -15,6 +12,7 @@ from bfc_gym.problem.cell_spec import Cell
 from bfc_gym.support.archive import open_archive, save_archive
 from bfc_gym.support.code_digest import PACKAGE, source_digest
 from bfc_gym.support.errors import InputError
+from bfc_gym.support.files import cache_folder
 
 _KIND = "cached cell"
 
@@ -64,5 +62,4 @@ def _path_of(cell: Cell) -> Path:
     ]
     with contextlib.suppress(ImportError):
         key.append(version("bpx"))
-    folder = os.environ.get("BFC_GYM_CACHE") or platformdirs.user_cache_dir("bfc-gym")
-    return Path(folder) / "cells" / f"{hashlib.sha256(repr(key).encode()).hexdigest()[:32]}.npz"
+    return cache_folder() / "cells" / f"{hashlib.sha256(repr(key).encode()).hexdigest()[:32]}.npz"
