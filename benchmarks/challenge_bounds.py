@@ -14,7 +14,7 @@ from bfc_gym.env import BatteryChargeEnv
 from bfc_gym.plant.draws import numbers_per_episode
 from bfc_gym.plant.plant import Plant
 from bfc_gym.plant.views import View
-from bfc_gym.problem.conditions import Sensors
+from bfc_gym.problem.sensor_spec import Sensors
 from bfc_gym.problem.sensors import SensorBank
 from bfc_gym.problem.signals import OBSERVED, SOC, TEMPERATURE, VOLTAGE, Output
 from controllers.reference.optimum import Optimum

@@ -12,9 +12,11 @@ from pydantic import Field, model_validator
 
 from bfc_gym.problem.actions import Thermal
 from bfc_gym.problem.cell_spec import Cell
-from bfc_gym.problem.conditions import Conditions, Judging, Module, Sensors
+from bfc_gym.problem.conditions import Conditions, Module
+from bfc_gym.problem.judging import Judging
 from bfc_gym.problem.limits import SOC_TOLERANCE, Limits
 from bfc_gym.problem.objective import OBJECTIVES, ObjectiveName
+from bfc_gym.problem.sensor_spec import Sensors
 from bfc_gym.problem.task import Task, Weights
 from bfc_gym.support.errors import InputError
 from bfc_gym.support.settings import Celsius, Fraction, Positive, Settings

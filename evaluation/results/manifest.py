@@ -7,7 +7,8 @@ from typing import Any
 
 from pydantic import BaseModel, ValidationError
 
-from bfc_gym.problem.conditions import Conditions, Judging, Module
+from bfc_gym.problem.conditions import Conditions, Module
+from bfc_gym.problem.judging import Judging
 from bfc_gym.problem.limits import Limits
 from bfc_gym.problem.objective import OBJECTIVES
 from bfc_gym.support.archive import check_format_version

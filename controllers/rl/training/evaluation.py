@@ -5,9 +5,10 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from bfc_gym.env import BatteryChargeEnv
-from bfc_gym.problem.conditions import Conditions, Sensors
+from bfc_gym.problem.conditions import Conditions
 from bfc_gym.problem.objective import OBJECTIVES
 from bfc_gym.problem.scenario import Scenario
+from bfc_gym.problem.sensor_spec import Sensors
 from controllers.rl.controller import NetworkController
 from controllers.rl.network import PolicyNetwork
 from controllers.rl.safe.agent import Agent
