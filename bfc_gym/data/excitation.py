@@ -1,9 +1,12 @@
 """The offline data: simulated test charges with an excited current, as a lab would run them."""
 
+import dataclasses
+
 import numpy as np
 
 from bfc_gym.data.dataset import PAPER_COLUMNS, REST_STEPS, TAPER_STEPS, Dataset, Run
 from bfc_gym.data.excitation_signal import ExcitationSignal, draw_dither
+from bfc_gym.data.fleet import collect_fleet_logs
 from bfc_gym.data.lab import with_lab_sensors
 from bfc_gym.data.lab_excitation import LabExcitationSignal
 from bfc_gym.plant.plant import Plant
@@ -40,7 +43,8 @@ def collect_data(
 
     Each run is one charge with an excited current, which goes somewhat past the scenario's limits. The cell
     is the fresh, nominal one in steady air, and the sensors have noise but no bias. With
-    `judging.data = "lab"`, the runs are three-electrode charges of randomly drawn cells instead.
+    `judging.data = "lab"`, the runs are three-electrode charges of randomly drawn cells instead. All of this
+    follows the scenario's `[lab]`, if it has one. Only the fleet logs come from the scored population.
 
     Args:
         scenario: The name of a built-in scenario, the path of a TOML file, or a `Scenario`.
@@ -60,6 +64,12 @@ def collect_data(
     if charges is not None and not (isinstance(charges, int) and 1 <= charges <= MAX_CHARGES):
         raise InputError(f"charges must be a whole number from 1 to {MAX_CHARGES}, not {charges!r}.")
     scenario = load_scenario(scenario)
+    _check_size(scenario, scenario.judging.fleet_logs)
+    data = _test_charges(scenario.in_lab, seed, charges)
+    return dataclasses.replace(data, fleet=collect_fleet_logs(scenario, seed))
+
+
+def _test_charges(scenario: Scenario, seed: int, charges: int | None) -> Dataset:
     is_lab_data = scenario.judging.data == "lab"
     if is_lab_data:
         scenario = with_lab_sensors(scenario)
@@ -129,6 +139,7 @@ def _run_charges(plant: Plant, rng: np.random.Generator, is_lab_data: bool) -> l
     reading_c = plant.view(View.SENSED)[:, Output.TEMPERATURE_C]
     readings = []
     powers_w = []
+    cores_c = []
     for step in range(max_steps):
         active = step < lengths
         if not active.any():
@@ -145,6 +156,7 @@ def _run_charges(plant: Plant, rng: np.random.Generator, is_lab_data: bool) -> l
         reading_c = reading[:, OBSERVED.index(TEMPERATURE)]
         readings.append(reading)
         powers_w.append(thermal_w)
+        cores_c.append(plant.outputs[:, Output.CORE_TEMPERATURE_C].copy())
         if not in_opening:
             is_finished = (plant.outputs[:, Output.SOC] >= stop_soc) | excitation.has_stalled()
             starts_taper = is_finished & ~tapering & (step < lengths)
@@ -160,6 +172,12 @@ def _run_charges(plant: Plant, rng: np.random.Generator, is_lab_data: bool) -> l
     columns = dict(zip((signal.name for signal in OBSERVED), np.array(readings, dtype=float).T, strict=False))
     if scenario.thermal.exists:
         columns["thermal_w"] = np.array(powers_w).T
+    if is_lab_data and scenario.limits.max_core_temperature_c is not None:
+        # The thermocouple in the core has the thermistor's noise, and neither its lag nor its bias.
+        core_c = np.array(cores_c).T
+        columns["core_temperature_c"] = core_c + rng.normal(
+            0, scenario.sensors.temperature_noise_k, core_c.shape
+        )
     measures_loss = is_lab_data and plant.has_output(Output.SEI_LOSS_AH)
     return [
         Run(

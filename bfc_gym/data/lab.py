@@ -21,9 +21,9 @@ _LAB_STREAM = 0x1AB
 class Lab:
     """Training environments and a nominal model for one scenario. `Controller.train` is given one.
 
-    The environments draw cells from the scenario's population, but never the cell of a scored episode,
-    whatever seed their `reset` gets. They have the scenario's sensors and, if there is a plating limit, a
-    sensor for the anode potential too.
+    Both follow the scenario's `[lab]`, if it has one. The environments never draw the cell of a scored
+    episode, whatever seed their `reset` gets. If there is a plating limit, they also have a sensor for the
+    anode potential.
 
     A lab is a context manager, and is closed at the end of the `with` block. A pickled copy is closed too,
     because steps in another process could not be counted.
@@ -40,7 +40,7 @@ class Lab:
     """
 
     def __init__(self, scenario: StrPath | Scenario, seed: int = 0) -> None:
-        self._scenario: Scenario | None = with_lab_sensors(load_scenario(scenario))
+        self._scenario: Scenario | None = with_lab_sensors(load_scenario(scenario).in_lab)
         self._seed = seed
         self._rng = np.random.default_rng([seed, _LAB_STREAM])
         self._gave_model = False
@@ -96,7 +96,7 @@ class Lab:
         return _LabVectorEnv(self, envs)
 
     def nominal_model(self) -> NominalModel:
-        """Make a reduced model (an SPMe) of the scenario's mean cell.
+        """Make a reduced model (an SPMe) of the lab's mean cell.
 
         Returns:
             The model. Its steps are not counted as samples, and it stays usable after the lab has closed.

@@ -13,6 +13,8 @@ class Judging(Settings):
     Attributes:
         data: The offline data: `"nominal"` for charges of the fresh cell, or `"lab"` for three-electrode
             charges of randomly drawn cells.
+        fleet_logs: How many ordinary charges of other cells from the scored population the offline data also
+            has. They lack the anode potential and the core temperature.
         seeds: How many seeds are run, counting from 0, unless the caller names them.
         seeds_per_fit: How many seeds share one dataset and one fit or training.
         reference: The controller against which objectives are scored: `"oracle"` or `"optimum"`.
@@ -21,6 +23,7 @@ class Judging(Settings):
     """
 
     data: Literal["nominal", "lab"] = "nominal"
+    fleet_logs: int = Field(default=0, ge=0, le=1000)
     seeds: int = Field(default=5, ge=1, le=10_000)
     seeds_per_fit: int = Field(default=1, ge=1)
     reference: Literal["oracle", "optimum"] = "oracle"

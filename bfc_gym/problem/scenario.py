@@ -8,7 +8,7 @@ import json
 import math
 from typing import Any, Literal, Self
 
-from pydantic import Field, model_validator
+from pydantic import Field, ValidationInfo, field_validator, model_validator
 
 from bfc_gym.problem.actions import Thermal
 from bfc_gym.problem.cell_spec import Cell
@@ -25,6 +25,22 @@ MAX_STEPS = 100_000
 
 # Stands for the part of a scenario file above its first table.
 _TOP_LEVEL = ""
+# The keys that pose the task. The lab practises the same task, so a later change to them reaches it too.
+_TASK_KEYS = (
+    "target_soc",
+    "step_s",
+    "max_time_s",
+    "stop_at_target",
+    "objective",
+    "reward",
+    "checks_per_step",
+    "limits",
+    "weights",
+    "thermal",
+    "judging",
+)
+# The keys that would have no effect under `[lab]`.
+_NOT_IN_LAB = ("name", "version", "description", "min_health", "lab")
 
 
 class Scenario(Settings):
@@ -48,6 +64,8 @@ class Scenario(Settings):
             the first for minimum time, and the second for minimum capacity loss.
         checks_per_step: How often the limits are checked in a control step. Above 1, they are also checked
             just after the current has risen.
+        min_health: The state of health down to which cells serve, as a fraction of the fresh capacity. It
+            changes no cell, and only tells controllers that cells may have aged beyond the lab's.
         cell: The cell model and its parameters.
         limits: The constraints.
         weights: The weights in the reward.
@@ -56,6 +74,8 @@ class Scenario(Settings):
         thermal: The heater and the cooler, if any.
         module: The cells in series, if there are several.
         judging: How the harness fits, runs and ranks controllers.
+        lab: The scenario that controllers learn from, or None if that is this one. As a dict, it holds the
+            keys that differ in the lab. Its key `base` names another scenario, from whose lab it then starts.
 
     Raises:
         InputError: If a key is unknown or in the wrong table, or the values are out of range or inconsistent.
@@ -74,6 +94,7 @@ class Scenario(Settings):
     objective: ObjectiveName = "time"
     reward: Literal["paper", "objective"] | None = None
     checks_per_step: int = Field(default=1, ge=1, le=100)
+    min_health: Fraction | None = Field(default=None, ge=0.5)
     cell: Cell = Field(default_factory=Cell)
     limits: Limits = Field(default_factory=Limits)
     weights: Weights = Field(default_factory=Weights)
@@ -82,6 +103,7 @@ class Scenario(Settings):
     thermal: Thermal = Field(default_factory=Thermal)
     module: Module = Field(default_factory=Module)
     judging: Judging = Field(default_factory=Judging)
+    lab: Scenario | None = None
 
     @classmethod
     def spell_keys(cls, values: dict[str, Any]) -> dict[str, Any]:
@@ -93,11 +115,21 @@ class Scenario(Settings):
                     _check_place(str(key), name.lower())
         return super().spell_keys(values)
 
+    @field_validator("lab", mode="before")
+    @classmethod
+    def _resolve_lab(cls, lab: Any, info: ValidationInfo) -> Any:
+        if isinstance(lab, dict):
+            return _changed_lab(cls(**info.data), lab)
+        if not isinstance(lab, Scenario | None):
+            raise ValueError('give a table: [lab] with the keys that differ there, or with base = "NAME"')
+        return lab and lab.in_lab
+
     @model_validator(mode="after")
     def _check_consistency(self) -> Self:
         self._check_initial_soc()
         self._check_initial_temperature()
         self._check_time_limit()
+        self._check_lab()
         if self.sensors.anode_potential and self.limits.min_anode_potential_v is None:
             raise ValueError(
                 "sensors.anode_potential needs a plating limit: set limits.min_anode_potential_v"
@@ -144,6 +176,46 @@ class Scenario(Settings):
         ends_with_a_step = math.isclose(self.max_steps * self.step_s, self.max_time_s)
         if OBJECTIVES[self.objective].has_deadline and not ends_with_a_step:
             raise ValueError("max_time_s is the deadline, so make it a whole number of steps of step_s")
+
+    def _check_lab(self) -> None:
+        lab = self.in_lab
+        if lab.step_s != self.step_s:
+            raise ValueError(
+                f"The lab has steps of {lab.step_s:g} s, and the scenario of {self.step_s:g} s. "
+                f"Write step_s = {self.step_s:g} under [lab]"
+            )
+        if lab.thermal.exists != self.thermal.exists:
+            raise ValueError("Only one of the scenario and its lab has a heater or cooler. Set [lab.thermal]")
+
+    @property
+    def in_lab(self) -> Scenario:
+        """The scenario behind the offline data, the training environments and the nominal model."""
+        return self.lab or self
+
+    def replace(self, **changes: Any) -> Self:
+        """Make a changed copy.
+
+        If the scenario has a lab of its own, a change to the task reaches the lab too. A change to the cells,
+        their start, their air or their sensors does not.
+
+        Args:
+            **changes: The new values. A dict for a nested table changes only the keys that it names.
+
+        Returns:
+            The validated copy.
+
+        Raises:
+            InputError: If a key is unknown, or the new values are invalid.
+        """
+        changes = self.spell_keys(changes)
+        lab_table = changes.get("lab", {})
+        if self.lab is not None and isinstance(lab_table, dict):
+            task_changes = {key: value for key, value in changes.items() if key in _TASK_KEYS}
+            try:
+                changes["lab"] = _changed_lab(self.lab.replace(**task_changes), lab_table)
+            except InputError as error:
+                raise InputError(f"[lab] {error}") from None
+        return super().replace(**changes)
 
     @property
     def initial_temperature_range_c(self) -> tuple[float, float]:
@@ -192,7 +264,11 @@ class Scenario(Settings):
         Returns:
             A nested dict that is ready for JSON. A cell from a file or from Python appears as its digest.
         """
-        return {**self.model_dump(mode="json", exclude={"cell"}), "cell": self.cell.settings()}
+        settings = self.model_dump(mode="json", exclude={"cell", "lab"})
+        settings["cell"] = self.cell.settings()
+        if self.lab is not None:
+            settings["lab"] = self.lab.settings()
+        return settings
 
     def fingerprint(self) -> str:
         """Compute a digest of all settings except the name and the description.
@@ -202,10 +278,36 @@ class Scenario(Settings):
         Returns:
             16 hexadecimal digits, which are equal for two scenarios just when their episodes are the same.
         """
-        values = self.model_dump(mode="json", exclude={"name", "description", "cell"}, exclude_defaults=True)
+        left_out = {"name", "description", "cell", "lab"}
+        values = self.model_dump(mode="json", exclude=left_out, exclude_defaults=True)
         values = {key: value for key, value in values.items() if value != {}}
+        if self.lab is not None:
+            values["lab"] = self.lab.fingerprint()
         text = json.dumps([values, self.cell.fingerprint()], sort_keys=True)
         return hashlib.sha256(text.encode()).hexdigest()[:16]
+
+
+def _changed_lab(lab: Scenario, table: dict[str, Any]) -> Scenario:
+    """Apply the keys of a `[lab]` table to `lab`, or to the lab of the scenario that its `base` names."""
+    # Imported here, because the reader of files needs this module.
+    from bfc_gym.problem.scenario_files import load_scenario
+
+    changes = {key: value for key, value in table.items() if str(key).lower() != "base"}
+    bases = [table[key] for key in table if key not in changes]
+    if len(bases) > 1:
+        raise InputError("The key 'base' is given twice. Keep one.")
+    if bases:
+        lab = load_scenario(bases[0]).in_lab
+
+    changes = Scenario.spell_keys(changes)
+    without_effect = [key for key in changes if key in _NOT_IN_LAB]
+    if isinstance(changes.get("judging"), dict):
+        without_effect += [
+            f"judging.{key}" for key in Judging.spell_keys(changes["judging"]) if key != "data"
+        ]
+    if without_effect:
+        raise InputError(f"{without_effect[0]} has no effect in the lab. Set it outside [lab].")
+    return lab.replace(**changes)
 
 
 @functools.cache

@@ -71,16 +71,30 @@ def _from_file(path: Path, derived_files: tuple[Path, ...] = ()) -> Scenario:
         raise InputError(f"`base` goes round in a circle, or over {MAX_BASES} files deep, at {path}.")
     values = _read_toml(path)
     check_format_version(_pop_file_key(values, "format_version", path, FORMAT_VERSION), FORMAT_VERSION, path)
-    base_name = _pop_file_key(values, "base", path)
-    if not isinstance(base_name, str | None):
+    base = _pop_base(values, path, derived_files) or Scenario()
+    for key, lab in values.items():
+        if key.lower() == "lab" and isinstance(lab, dict):
+            lab_base = _pop_base(lab, path, derived_files)
+            _anchor_cell_files(lab, path.parent)
+            if lab_base is not None:
+                lab["base"] = lab_base
+    _anchor_cell_files(values, path.parent)
+    try:
+        values = Scenario.spell_keys(values)
+        return base.replace(**{"name": path.stem, "version": 1, "description": "", **values})
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+
+
+def _pop_base(table: dict[str, Any], path: Path, derived_files: tuple[Path, ...]) -> Scenario | None:
+    """Remove the key `base` from a table of the file `path`, and load the scenario that it names."""
+    name = _pop_file_key(table, "base", path)
+    if name is None:
+        return None
+    if not isinstance(name, str):
         raise InputError(f"{path}: `base` must be the name of a scenario or of a file, in quotes.")
     try:
-        base = Scenario()
-        if base_name is not None:
-            base = _resolve(base_name.replace("\\", "/"), path.parent, (*derived_files, path.resolve()))
-        values = Scenario.spell_keys(values)
-        _anchor_cell_files(values.get("cell"), path.parent)
-        return base.replace(**{"name": path.stem, "version": 1, "description": "", **values})
+        return _resolve(name.replace("\\", "/"), path.parent, (*derived_files, path.resolve()))
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
 
@@ -111,9 +125,10 @@ def _pop_file_key(values: dict[str, Any], name: str, path: Path, default: Any = 
     return values.pop(keys[0]) if keys else default
 
 
-def _anchor_cell_files(cell: object, folder: Path) -> None:
+def _anchor_cell_files(values: dict[str, Any], folder: Path) -> None:
     """Make the path of a BPX file relative to the scenario file, and not to the working directory."""
-    if isinstance(cell, dict):
+    cells = [cell for key, cell in values.items() if key.lower() == "cell" and isinstance(cell, dict)]
+    for cell in cells:
         for key, source in cell.items():
             if key.lower() == "source" and isinstance(source, str) and names_a_file(source):
                 cell[key] = str(folder / Path(source.replace("\\", "/")).expanduser())

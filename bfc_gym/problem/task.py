@@ -76,6 +76,8 @@ class Task(Settings):
         sensor_accuracy: The bounds on the sensors' systematic errors.
         initial_temperature_offset_k: How much warmer than the air the cell starts on average, in kelvin. An
             episode's own may differ.
+        min_health: The state of health down to which cells serve, as a fraction of the fresh capacity. None
+            means that nothing is stated, beyond what the lab's cells show.
 
     Raises:
         InputError: If a key is unknown or a value is out of range.
@@ -96,6 +98,7 @@ class Task(Settings):
     max_time_s: Positive | None = None
     sensor_accuracy: SensorAccuracy = Field(default_factory=SensorAccuracy)
     initial_temperature_offset_k: Number = 0.0
+    min_health: Fraction | None = None
 
     @property
     def inputs(self) -> int:

@@ -13,7 +13,7 @@ from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
 
-from bfc_gym.data.dataset import Dataset, Run
+from bfc_gym.data.dataset import RUN_ARGUMENTS, Dataset, Run
 from bfc_gym.problem.actions import Action
 from bfc_gym.problem.task import Measurement, Task
 from bfc_gym.support.archive import open_archive, save_archive
@@ -191,16 +191,11 @@ def _for_task(data: Dataset, task: Task) -> Dataset:
             f"Fit it again with --step-s {task.step_s:g}."
         )
     ratio = data.capacity_ah / task.capacity_ah
-    runs = [
-        Run(
-            run.c_rate * ratio,
-            run.voltage_v,
-            run.temperature_c,
-            run.soc,
-            run.anode_potential_v,
-            thermal_w=run.thermal_w,
-            capacity_loss_ah=run.capacity_loss_ah,
-        )
-        for run in data.runs
-    ]
-    return Dataset(runs, data.step_s, task.capacity_ah)
+    runs = [_with_scaled_current(run, ratio) for run in data.runs]
+    fleet = [_with_scaled_current(run, ratio) for run in data.fleet]
+    return Dataset(runs, data.step_s, task.capacity_ah, fleet)
+
+
+def _with_scaled_current(run: Run, ratio: float) -> Run:
+    signals = {name: getattr(run, name) for name in RUN_ARGUMENTS}
+    return Run(**{**signals, "c_rate": run.c_rate * ratio})

@@ -206,7 +206,9 @@ def _record_learning(
     if entry.is_reference:
         used = Usage()
     recorder.row["note"] = note_of(controller)
-    recorder.row |= track_columns(controller, used, data_samples, is_lab_data=scenario.judging.data == "lab")
+    recorder.row |= track_columns(
+        controller, used, data_samples, is_lab_data=scenario.in_lab.judging.data == "lab"
+    )
 
 
 def _to_trajectory(infos: list[dict[str, Any]], c_rates: list[float], act_s: list[float]) -> Trajectory:

@@ -74,6 +74,13 @@ def test_the_dataset_of_version_2():
     )
 
 
+def test_the_dataset_of_version_3():
+    data = Dataset.load(STORED / "dataset-v3.npz")
+    assert data.runs[0].core_temperature_c.tolist() == [25, 27.5]
+    assert [log.voltage_v.tolist() for log in data.fleet] == [[3.4, 3.55], [3.6]]
+    assert Dataset.load(STORED / "dataset-v2.npz").fleet == ()
+
+
 def test_the_controller_of_version_2():
     old, new = (Fitted(STORED / name) for name in ("controller.npz", "controller-v2.npz"))
     assert (new.task.thermal.max_heating_w, new.task.cells, new.data.runs[0].thermal_w.max()) == (3, 2, 1.5)

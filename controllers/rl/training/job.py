@@ -86,9 +86,9 @@ class TrainingJob:
         return [self.algorithm, self.fingerprint, self.seed]
 
     def strict_scenarios(self) -> list[Scenario]:
-        """Return the scenarios without their tolerances, which a learner would otherwise exploit."""
+        """Return the scenarios' labs without their tolerances, which a learner would otherwise exploit."""
         tolerances = {"voltage_tolerance_v": 0.0, "temperature_tolerance_k": 0.0}
-        return [scenario.replace(limits=tolerances) for scenario in self.scenarios]
+        return [scenario.in_lab.replace(limits=tolerances) for scenario in self.scenarios]
 
     def origin(self, samples: int, finished: bool) -> Origin:
         """Return the record of this training for the policy file."""

@@ -1,5 +1,6 @@
 """Validating a predictive controller's forecasts on steps that it was not fitted to."""
 
+import dataclasses
 import math
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -97,19 +98,20 @@ def split(data: Dataset) -> tuple[Dataset, list[HeldOutPart]]:
     longest run is.
     """
     runs = list(data.runs)
+    steps = sum(len(run) for run in runs)
     every_fifth = slice(HELD_OUT_ONE_IN // 2, None, HELD_OUT_ONE_IN)
     whole_runs = runs[every_fifth] if len(runs) >= HELD_OUT_ONE_IN else []
-    if 0.1 < sum(len(run) for run in whole_runs) / data.samples < 0.35:
+    if 0.1 < sum(len(run) for run in whole_runs) / steps < 0.35:
         del runs[every_fifth]
         parts = [HeldOutPart(run, range(1, len(run))) for run in whole_runs]
-        return Dataset(runs, data.step_s, data.capacity_ah), parts
+        return dataclasses.replace(data, runs=runs), parts
 
     longest = runs.pop(int(np.argmax([len(run) for run in runs])))
-    length = min(data.samples // HELD_OUT_ONE_IN, len(longest) // 2)
+    length = min(steps // HELD_OUT_ONE_IN, len(longest) // 2)
     start = (len(longest) - length) // 2
     if start < 1:
         raise InputError("The runs are too short to hold any of them out.")
-    training = Dataset([*runs, longest[:start], longest[start + length :]], data.step_s, data.capacity_ah)
+    training = dataclasses.replace(data, runs=[*runs, longest[:start], longest[start + length :]])
     return training, [HeldOutPart(longest, range(start, start + length))]
 
 

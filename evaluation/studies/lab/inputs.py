@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from bfc_gym.data.dataset import COLUMNS, Dataset, Run
+from bfc_gym.data.dataset import RUN_ARGUMENTS, Dataset, Run
 from bfc_gym.data.logs.log import Log
 from bfc_gym.data.logs.notation.options import LogOptions
 from bfc_gym.data.logs.reader import load_log
@@ -66,12 +66,15 @@ def combine(
     if not np.allclose(capacities, capacities[0], rtol=1e-3):
         listed = ", ".join(f"{file} {ah:g} Ah" for file, ah in zip(files, capacities, strict=True))
         raise InputError(f"The files are of different cells: {listed}. Fit one cell at a time.")
-    runs = [run for dataset in datasets for run in dataset.runs]
-    # An optional signal is kept only if all runs have it.
-    names = [*COLUMNS, "thermal_w", "capacity_loss_ah"]
-    shared = [name for name in names if all(getattr(run, name) is not None for run in runs)]
-    runs = [Run(**{name: getattr(run, name) for name in shared}) for run in runs]
-    return Dataset(runs, datasets[0].step_s, capacities[0]), warnings
+    runs = _with_shared_signals([run for dataset in datasets for run in dataset.runs])
+    fleet = _with_shared_signals([run for dataset in datasets for run in dataset.fleet])
+    return Dataset(runs, datasets[0].step_s, capacities[0], fleet), warnings
+
+
+def _with_shared_signals(runs: list[Run]) -> list[Run]:
+    """Keep an optional signal only if all runs have it."""
+    shared = [name for name in RUN_ARGUMENTS if all(getattr(run, name) is not None for run in runs)]
+    return [Run(**{name: getattr(run, name) for name in shared}) for run in runs]
 
 
 def _split_socs(text: str) -> list[str]:
