@@ -20,6 +20,10 @@ class Judging(Settings):
         reference: The controller against which objectives are scored: `"oracle"` or `"optimum"`.
         pass_share: The fraction of its episodes in which a controller must charge safely, to be ranked by
             its objective.
+        gate: `"pooled"` to apply `pass_share` to the episodes of all such scenarios of a run together, or
+            `"own"` to apply it to this scenario's episodes alone.
+        stream: The random stream of the harness's cells and data. On one seed, scenarios of one stream draw
+            the same random numbers, and those of different streams draw independent ones.
     """
 
     data: Literal["nominal", "lab"] = "nominal"
@@ -28,3 +32,5 @@ class Judging(Settings):
     seeds_per_fit: int = Field(default=1, ge=1)
     reference: Literal["oracle", "optimum"] = "oracle"
     pass_share: Fraction = 1.0
+    gate: Literal["pooled", "own"] = "pooled"
+    stream: int = Field(default=0, ge=0, le=1_000_000)

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from bfc_gym.problem.limits import RULES
+from evaluation.ranking.gates import Gate, gates_for
 from evaluation.ranking.intervals import (
     Sample,
     cluster_labels,
@@ -29,7 +30,6 @@ MIN_RELATIVE_GAP = 0.005
 _ROLES = ("reference", "ranked", "unranked")
 _MAX_NOTES = 4
 _MAX_LISTED_NAMES = 10
-_SHARE_ROUNDING = 1e-9
 
 
 @dataclass(frozen=True)
@@ -63,7 +63,7 @@ def rank(
     cases_run = {name: frozenset(_cases(entry)) for name, entry in entries.items()}
     competitors = {name: cases for name, cases in cases_run.items() if name not in references}
     common_cases = _common_cases(competitors or cases_run)
-    gate = math.fsum(rules[scenario].pass_share for scenario, _ in common_cases) / len(common_cases)
+    gates = gates_for([scenario for scenario, _ in common_cases], rules)
 
     rows = []
     for name, cases in cases_run.items():
@@ -72,7 +72,7 @@ def rank(
             entries[name] = entries[name][[case in common_cases for case in _cases(entries[name])]]
         role = "ranked" if is_comparable else "unranked"
         row = {"rank": None, "controller": name, "role": "reference" if name in references else role}
-        row |= _summarise(entries[name], gate)
+        row |= _summarise(entries[name], gates if is_comparable else _own_gates(entries[name], rules))
         if not is_comparable:
             row["remark"] = "; ".join(filter(None, ["ran other episodes", row["remark"]]))
         rows.append(row)
@@ -83,12 +83,16 @@ def rank(
     table = pd.DataFrame(rows).astype({"rank": "Int64"})
     table["tied"] = table["rank"].notna() & table["rank"].duplicated(keep=False)
     left_out = sum(len(cases_run[row["controller"]] - common_cases) for row in ranked)
-    basis = _describe_basis(common_cases, rules, left_out, gate, salt_digest=table["salt_digest"].iloc[0])
+    basis = _describe_basis(common_cases, rules, left_out, gates, salt_digest=table["salt_digest"].iloc[0])
     return Leaderboard(table, basis, _caveats(table, [entries[row["controller"]] for row in ranked]))
 
 
 def _cases(episodes: pd.DataFrame) -> list[Case]:
     return list(zip(episodes["scenario"].tolist(), episodes["seed"].tolist(), strict=True))
+
+
+def _own_gates(episodes: pd.DataFrame, rules: Mapping[str, RankingRules]) -> list[Gate]:
+    return gates_for(episodes["scenario"].tolist(), rules)
 
 
 def _common_cases(cases_run: Mapping[str, frozenset[Case]]) -> frozenset[Case]:
@@ -143,6 +147,7 @@ def _is_ahead(
         scenarios=first["scenario"].to_numpy(),
         clusters=_clusters(first, learns=_learns(first) or _learns(second)),
         identities=pd.util.hash_pandas_object(identity_pairs, index=False).to_numpy(),
+        streams=first["stream"].to_numpy(),
     )
     smallest_gap, _ = mean_interval(paired_gaps)
     # Without an interval, the gap was the same on every seed, or there is only one seed.
@@ -165,13 +170,17 @@ def _clusters(episodes: pd.DataFrame, learns: bool) -> np.ndarray:
     return cluster_labels(episodes["seed"].to_numpy(), _seeds_per_fit(episodes) if learns else 1)
 
 
-def _summarise(episodes: pd.DataFrame, gate: float) -> dict[str, Any]:
+def _summarise(episodes: pd.DataFrame, gates: list[Gate]) -> dict[str, Any]:
     """Return one entry's columns of the leaderboard."""
     clusters = _clusters(episodes, _learns(episodes))
 
     def with_interval(name: str, values: pd.Series, interval: Any = mean_interval) -> dict[str, float]:
         sample = Sample(
-            values.to_numpy(float), episodes["scenario"].to_numpy(), clusters, episodes["identity"].to_numpy()
+            values=values.to_numpy(float),
+            scenarios=episodes["scenario"].to_numpy(),
+            clusters=clusters,
+            identities=episodes["identity"].to_numpy(),
+            streams=episodes["stream"].to_numpy(),
         )
         low, high = interval(sample)
         return {name: values.mean(), f"{name}_low": low, f"{name}_high": high}
@@ -185,6 +194,11 @@ def _summarise(episodes: pd.DataFrame, gate: float) -> dict[str, Any]:
     time_counts = episodes["is_minimum_time"] | (not episodes["is_minimum_time"].any())
     safe_time_s = episodes["charge_time_s"].where(is_safe_charge & time_counts)
     timeout_s = episodes["end_time_s"].where(episodes["outcome"] == "timeout")
+    missed_gates = [gate for gate in gates if gate.is_missed_by(episodes)]
+    remarks = _failure_reasons(episodes)
+    if missed_gates and len(gates) > 1:
+        names = [name for gate in missed_gates for name in gate.scenarios]
+        remarks.append(f"below the gate on {_listed(names, 'scenario')}")
     return {
         "episodes": len(episodes),
         **with_interval("success_share", succeeded, share_interval),
@@ -202,12 +216,12 @@ def _summarise(episodes: pd.DataFrame, gate: float) -> dict[str, Any]:
         "act_ms_p99": episodes["act_ms_p99"].max(),
         "samples": round(episodes["samples"].max()),
         "note": _note(episodes),
-        "remark": _failure_reasons(episodes),
+        "remark": "; ".join(remarks),
         **with_interval("score", episodes["score"]),
         "thermal_energy_wh": safe_charges["thermal_energy_wh"].mean(),
         "distinct_episodes": episodes["identity"].nunique(),
         "track": max(set(episodes["track"]) & set(TRACKS), key=TRACKS.index, default=""),
-        "passes_gate": bool(succeeded.mean() >= gate - _SHARE_ROUNDING),
+        "passes_gate": not missed_gates,
         "mean_time_s": episodes["charge_time_s"].fillna(timeout_s).where(time_counts).mean(),
         "safe_score": episodes["score"].where(succeeded).mean(),
         "beat_reference": int(beats_reference(episodes).sum()),
@@ -231,7 +245,7 @@ def _note(episodes: pd.DataFrame) -> str:
     return "; ".join(notes)
 
 
-def _failure_reasons(episodes: pd.DataFrame) -> str:
+def _failure_reasons(episodes: pd.DataFrame) -> list[str]:
     """Return why episodes failed, such as "too hot by 1.2 K in 3/5"."""
 
     def how_often(number: int) -> str:
@@ -250,11 +264,15 @@ def _failure_reasons(episodes: pd.DataFrame) -> str:
     for outcome in EPISODE_OUTCOMES:
         if outcome != "charged" and outcome in outcomes:
             reasons.append(outcome.replace("_", " ") + how_often(outcomes[outcome]))
-    return "; ".join(reasons)
+    return reasons
 
 
 def _describe_basis(
-    cases: frozenset[Case], rules: Mapping[str, RankingRules], left_out: int, gate: float, salt_digest: str
+    cases: frozenset[Case],
+    rules: Mapping[str, RankingRules],
+    left_out: int,
+    gates: list[Gate],
+    salt_digest: str,
 ) -> str:
     present = {scenario for scenario, _ in cases}
     scenarios = [name for name in rules if name in present]
@@ -265,17 +283,29 @@ def _describe_basis(
     ]
     if salt_digest:
         sentences.append(
-            f"The seeds are salted (digest {salt_digest}), so these are not the public episodes."
+            f"The seeds are salted (digest {salt_digest}), so they pair only with runs of that salt."
         )
     if left_out:
         sentences.append(f"Left out, because not every entry ran them: {count(left_out, 'episode')}.")
-    sentences.append(f"The gate is {100 * gate:.3g} % charged and safe. Entries below it are ranked last.")
+    sentences.append(f"{_describe_gates(gates)} Entries below it are ranked last.")
     fixed = [name for name in scenarios if rules[name].has_fixed_cell]
     if fixed:
         sentences.append(f"One fixed profile, replayed, can win every seed of: {_listed(fixed, 'scenario')}.")
     if len(cases) == len(scenarios) and len(fixed) < len(scenarios):
         sentences.append("One seed gives no interval, so the ranks rest on the gaps alone.")
     return " ".join(sentences)
+
+
+def _describe_gates(gates: list[Gate]) -> str:
+    first = f"The gate is {100 * gates[0].share:.3g} % charged and safe"
+    if len(gates) == 1:
+        return f"{first}."
+    if all(len(gate.scenarios) == 1 and gate.share == gates[0].share for gate in gates):
+        return f"{first}, on each scenario apart."
+    others = [
+        f"{100 * gate.share:.3g} % on {_listed(list(gate.scenarios), 'scenario')}" for gate in gates[1:]
+    ]
+    return "; ".join([f"{first} on {gates[0].scenarios[0]}", *others]) + "."
 
 
 def _caveats(table: pd.DataFrame, ranked_entries: list[pd.DataFrame]) -> list[str]:

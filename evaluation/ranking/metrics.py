@@ -31,6 +31,10 @@ OPTIONAL_COLUMNS = (
     *(f"{rule.flag}_violated" for rule in OPTIONAL_RULES),
     *(f"{rule.flag}_excess" for rule in OPTIONAL_RULES),
 )
+#: The columns of a trajectory that hold the sensors' readings start with this, and the signal's name follows.
+READING_PREFIX = "measured_"
+#: Those that hold a controller's `diagnostics` start with this, and the key follows.
+DIAGNOSTIC_PREFIX = "diagnostic_"
 #: For each optional column of `episodes.csv` that holds a peak, the signal of which it is the peak.
 OPTIONAL_PEAKS = {f"max_{rule.signal.name}": rule.signal.name for rule in OPTIONAL_RULES}
 

@@ -37,12 +37,16 @@ class RankingRules:
         pass_share: The share of episodes that must be charged and safe to pass the gate.
         has_fixed_cell: Whether every seed has the same cell, so that one open-loop profile suits them all.
         seeds_per_fit: How many consecutive seeds share their offline data, and so one fit.
+        has_own_gate: Whether `pass_share` holds for this scenario alone, and not for all together.
+        stream: The random stream. Scenarios of different streams are independent.
     """
 
     objective: str = MinimumTime.name
     pass_share: float = 1.0
     has_fixed_cell: bool = False
     seeds_per_fit: int = 1
+    has_own_gate: bool = False
+    stream: int = 0
 
 
 def _succeeded(episodes: pd.DataFrame) -> pd.Series:
@@ -56,10 +60,10 @@ def beats_reference(episodes: pd.DataFrame) -> pd.Series:
 
 
 def with_scores(episodes: pd.DataFrame, rules: Mapping[str, RankingRules]) -> pd.DataFrame:
-    """Return the episodes sorted by scenario and seed, with five more columns.
+    """Return the episodes sorted by scenario and seed, with six more columns.
 
-    These are `succeeded` (charged and safe), `is_minimum_time`, `seeds_per_fit`, `score`, and `identity`,
-    which is a hash that is equal for repeats of one episode.
+    These are `succeeded` (charged and safe), `is_minimum_time`, `seeds_per_fit`, `stream`, `score`, and
+    `identity`, which is a hash that is equal for repeats of one episode.
     """
     succeeded = _succeeded(episodes)
     is_minimum_time = episodes["scenario"].isin(
@@ -75,6 +79,7 @@ def with_scores(episodes: pd.DataFrame, rules: Mapping[str, RankingRules]) -> pd
         succeeded=succeeded,
         is_minimum_time=is_minimum_time,
         seeds_per_fit=episodes["scenario"].map({name: rule.seeds_per_fit for name, rule in rules.items()}),
+        stream=episodes["scenario"].map({name: rule.stream for name, rule in rules.items()}),
         score=ratio.fillna(1.0).where(succeeded, np.fmax(ratio, FAILURE_SCORE)),
         identity=pd.util.hash_pandas_object(episodes[_IDENTIFYING_COLUMNS], index=False),
     ).sort_values(["scenario", "seed"], kind="stable")

@@ -54,6 +54,8 @@ class ScenarioRecord(BaseModel):
             pass_share=self.judging.pass_share,
             has_fixed_cell=not (conditions.draws_anything or module.draws_anything),
             seeds_per_fit=self.judging.seeds_per_fit,
+            has_own_gate=self.judging.gate == "own",
+            stream=self.judging.stream,
         )
 
 

@@ -97,8 +97,8 @@ class _JobFactory:
     say: Callable[[str], None]
 
     def streams(self, key: Key) -> RandomStreams:
-        seeds_per_fit = self.request.scenarios[key.scenario].judging.seeds_per_fit
-        return random_streams(key.seed, seeds_per_fit, self.request.salt)
+        judging = self.request.scenarios[key.scenario].judging
+        return random_streams(key.seed, judging.seeds_per_fit, self.request.salt, judging.stream)
 
     def block_jobs(self, keys: list[Key]) -> list[_Job]:
         """Return the jobs of a block that can start at once. Data is collected only if an entry needs it."""

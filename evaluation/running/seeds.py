@@ -27,15 +27,20 @@ class RandomStreams:
     fitting: int
 
 
-def random_streams(seed: int, seeds_per_fit: int = 1, salt: str = "") -> RandomStreams:
-    """Derive an episode's seeds. Without a salt, the cell is that of `env.reset(seed=seed)`."""
+def random_streams(seed: int, seeds_per_fit: int = 1, salt: str = "", stream: int = 0) -> RandomStreams:
+    """Derive an episode's seeds. In stream 0 and with no salt, the cell is that of `env.reset(seed=seed)`."""
     first_of_block = seed - seed % seeds_per_fit
+    is_plain = not salt and not stream
+
+    def derive(purpose: str, number: int) -> int:
+        return _derive(f"{purpose} in stream {stream}" if stream else purpose, number, salt)
+
     return RandomStreams(
-        episode=_derive("episode", seed, salt) if salt else seed,
-        controller=_derive("controller", seed, salt) % _CONTROLLER_SEED_LIMIT,
-        data=_derive("data", first_of_block, salt) if salt else first_of_block,
-        lab=_derive("lab", first_of_block, salt),
-        fitting=_derive("fitting", first_of_block, salt) % _CONTROLLER_SEED_LIMIT,
+        episode=seed if is_plain else derive("episode", seed),
+        controller=derive("controller", seed) % _CONTROLLER_SEED_LIMIT,
+        data=first_of_block if is_plain else derive("data", first_of_block),
+        lab=derive("lab", first_of_block),
+        fitting=derive("fitting", first_of_block) % _CONTROLLER_SEED_LIMIT,
     )
 
 

@@ -291,3 +291,38 @@ def test_markdown_keeps_text_as_text():
     tokens = MarkdownIt("js-default", {"html": True}).parse(markdown(board_of(episode(name)), []))
     texts = [[(part.type, part.content) for part in token.children] for token in tokens if token.children]
     assert [("text", name)] in texts
+
+
+def test_a_scenario_with_its_own_gate_is_not_rescued_by_the_others():
+    def entry(name, time_s, failures):
+        return [
+            episode(name, time_s + seed, seed, scenario, **(HOT if seed < failures[scenario] else {}))
+            for scenario in "abc"
+            for seed in range(20)
+        ]
+
+    episodes = to_frame(
+        entry("uneven", 1000, {"a": 0, "b": 2, "c": 0}) + entry("even", 1300, dict.fromkeys("abc", 1))
+    )
+    pooled = RankingRules(pass_share=0.95)
+    own = RankingRules(pass_share=0.95, has_own_gate=True)
+    assert rank(episodes, (), dict.fromkeys("abc", pooled)).table["passes_gate"].all()
+    assert rank(episodes, (), {"a": own, "b": pooled, "c": pooled}).table["passes_gate"].all()
+    board = rank(episodes, (), dict.fromkeys("abc", own))
+    assert board.table[["controller", "passes_gate"]].to_numpy().tolist() == [
+        ["even", True],
+        ["uneven", False],
+    ]
+    assert board.table["remark"][1].endswith("; below the gate on b") and "each scenario apart" in board.basis
+
+
+def test_independent_streams_have_welchs_interval():
+    rng = np.random.default_rng(0)
+    times_s = {"a": rng.normal(1500, 20, 6), "b": rng.normal(1200, 90, 6)}
+    episodes = to_frame(row for name, each in times_s.items() for row in series("x", each, scenario=name))
+    row = rank(episodes, (), {"a": RankingRules(stream=1), "b": RankingRules(stream=2)}).table.iloc[0]
+    welch = stats.ttest_ind(times_s["a"] / 2000, -times_s["b"] / 2000, equal_var=False).confidence_interval()
+    assert (row["score_low"], row["score_high"]) == pytest.approx(tuple(welch))
+    assert row["success_share_low"] == pytest.approx(
+        stats.binomtest(12, 12).proportion_ci(method="wilson").low
+    )
