@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from functools import cached_property
 from typing import TYPE_CHECKING, TypeVar
 
 import numpy as np
@@ -26,6 +27,16 @@ class Controller(ABC):
 
     #: The number of steps in this episode at which the controller found no solution and reduced the current.
     fallback_steps: int = 0
+
+    @cached_property
+    def diagnostics(self) -> dict[str, float]:
+        """Numbers that the harness reads after each `act`, and stores in the episode's trajectory.
+
+        Assign a new dict in `act`, or set its keys. The values belong to the time of the measurement. A key
+        that is named like a signal, such as `anode_potential_v`, is plotted as an estimate of that signal.
+        With `lower` or `upper` before the unit, as in `anode_potential_lower_v`, it is a bound on it.
+        """
+        return {}
 
     def fit(self, task: Task, data: Dataset) -> None:  # noqa: B027
         """Learn from the offline data. By default, do nothing.

@@ -27,6 +27,7 @@ class EpisodeStep(NamedTuple):
         thermal_w: The heating power that it asked for, or None if it left that to the thermostat.
         act_s: The wall time that `act` took, in seconds.
         info: The environment's `info` at the end of the step.
+        observation: The sensors' readings at the end of the step.
     """
 
     measurement: Measurement
@@ -34,6 +35,7 @@ class EpisodeStep(NamedTuple):
     thermal_w: float | None
     act_s: float
     info: dict[str, Any]
+    observation: np.ndarray
 
 
 def seed_globals(seed: int) -> None:
@@ -62,7 +64,7 @@ def play(controller: Controller, env: Any, observation: Any, info: dict[str, Any
         c_rate, thermal_w = inputs_of(answer)
         action = env.to_action(min(max(c_rate, -_LARGEST_C_RATE), _LARGEST_C_RATE), thermal_w)
         observation, *_, info = env.step(action)
-        yield EpisodeStep(measurement, c_rate, thermal_w, act_s, info)
+        yield EpisodeStep(measurement, c_rate, thermal_w, act_s, info, observation)
 
 
 class BatchMeasurement(NamedTuple):

@@ -37,7 +37,7 @@ class Results:
     folder: Path | None = None
 
     def trajectory(self, scenario: str, controller: str, seed: int) -> pd.DataFrame:
-        """Return the true states of one episode.
+        """Return the true states of one episode, with the readings and the controller's diagnostics.
 
         Args:
             scenario: The scenario's name, as in `episodes`.
@@ -47,7 +47,8 @@ class Results:
 
         Returns:
             A table in which row 0 is the state at reset, and row k is the state at the end of step k. The
-            name of a column ends in its unit, as in `time_s`, `voltage_v` and `temperature_c`.
+            name of a column ends in its unit, as in `time_s`, `voltage_v` and `temperature_c`. The
+            readings are in columns such as `measured_voltage_v`, and the diagnostics in `diagnostic_KEY`.
 
         Raises:
             InputError: If a name is unknown, or the episode's trajectory is absent or damaged.

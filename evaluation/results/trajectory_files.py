@@ -5,7 +5,13 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from bfc_gym.support.archive import open_archive, save_archive
-from evaluation.ranking.metrics import OPTIONAL_COLUMNS, TRAJECTORY_COLUMNS, Trajectory
+from evaluation.ranking.metrics import (
+    DIAGNOSTIC_PREFIX,
+    OPTIONAL_COLUMNS,
+    READING_PREFIX,
+    TRAJECTORY_COLUMNS,
+    Trajectory,
+)
 from evaluation.support.text import file_stem, printable
 
 FORMAT_VERSION = 2
@@ -29,7 +35,8 @@ class EpisodeRecord:
 
     Attributes:
         row: Its columns of `episodes.csv`. A column that is left out is blank.
-        trajectory: Its true states at each step. It is empty if the episode failed before it began.
+        trajectory: Its true states, readings and diagnostics at each step. It is empty if the episode failed
+            before it began.
         duration_s: The wall-clock time that it took.
     """
 
@@ -60,6 +67,7 @@ def read_trajectory(file: Path) -> tuple[str, EpisodeRecord]:
         names = []
         if arrays:
             names = [*TRAJECTORY_COLUMNS, *(name for name in OPTIONAL_COLUMNS if name in arrays)]
+            names += [name for name in arrays if name.startswith((READING_PREFIX, DIAGNOSTIC_PREFIX))]
         # A missing column or outcome, or a column of another length, raises here and counts as damage.
         trajectory = {name: arrays[name].reshape(len(arrays["time_s"])) for name in names}
         row = {**header["row"], "outcome": header["row"]["outcome"]}

@@ -21,10 +21,11 @@ from controllers.base import Controller
 from controllers.plugins.loading import behind_filter, build, describe_error
 from controllers.reference.planner import ReferenceController
 from controllers.toolkit.episode import play, seed_globals
-from evaluation.ranking.metrics import INFO_COLUMNS, OPTIONAL_COLUMNS, Trajectory, measure
+from evaluation.ranking.metrics import measure
 from evaluation.results.trajectory_files import EpisodeRecord
 from evaluation.running.entries import Entry, import_entry, pickle_controller
-from evaluation.running.introspection import note_of, track_columns, without_filter
+from evaluation.running.introspection import diagnostics_of, layers_of, note_of, track_columns, without_filter
+from evaluation.running.recording import Recording
 from evaluation.running.seeds import RandomStreams
 
 # The warnings about each scenario that this process has loaded, by the scenario's fingerprint.
@@ -111,9 +112,7 @@ def run_episode(
     """Run one episode. `prepared` is the controller if it is trained already, and otherwise its data."""
     started_s = time.perf_counter()
     env = BatteryChargeEnv(scenario)
-    infos: list[dict[str, Any]] = []
-    requested_c_rates: list[float] = []
-    act_times_s: list[float] = []
+    recording = None
     usage_at_start = usage.snapshot()
     seed_globals(streams.fitting)
     with _ErrorRecorder() as recorder, import_entry(entry) as imported:
@@ -134,20 +133,19 @@ def run_episode(
         if entry.is_reference and isinstance(inner, ReferenceController):
             inner.attach(env)
         observation, info = env.reset(seed=streams.episode)
-        infos.append(info)
+        recording = Recording(observation, info)
         seed_globals(streams.controller)
         controller.reset(env.task, streams.controller)
 
         recorder.stage = "act at 0 s"
+        layers = layers_of(controller)
         for step in play(controller, env, observation, info):
             info = step.info
             recorder.stage = f"act at {info['time_s']:g} s"
-            infos.append(info)
-            requested_c_rates.append(step.c_rate)
-            act_times_s.append(step.act_s)
+            recording.add(step, diagnostics_of(layers))
 
         # A controller may also simulate, or declare what it has learned from, in `reset` and `act`.
-        scored_steps = Usage(plant_steps=len(requested_c_rates))
+        scored_steps = Usage(plant_steps=len(recording.steps))
         used = usage.snapshot() - usage_at_start - scored_steps
         _record_learning(recorder, entry, controller, scenario, used, data_samples)
         recorder.stage = "fallback_steps"
@@ -160,8 +158,8 @@ def run_episode(
 
     trajectory = {}
     metrics = {}
-    if infos:
-        trajectory = _to_trajectory(infos, requested_c_rates, act_times_s)
+    if recording is not None:
+        trajectory = recording.trajectory()
         metrics = measure(trajectory, scenario.limits)
     if recorder.row["outcome"] == "error":
         metrics.pop("stage_cost", None)  # The cost of half a charge would look good.
@@ -209,19 +207,3 @@ def _record_learning(
     recorder.row |= track_columns(
         controller, used, data_samples, is_lab_data=scenario.in_lab.judging.data == "lab"
     )
-
-
-def _to_trajectory(infos: list[dict[str, Any]], c_rates: list[float], act_s: list[float]) -> Trajectory:
-    """Return the trajectory of the `info` of reset and of each step, and of the controller's answers."""
-    trajectory = {name: np.array([info.get(name, np.nan) for info in infos], float) for name in INFO_COLUMNS}
-    for name in OPTIONAL_COLUMNS:
-        if name in infos[0]:
-            trajectory[name] = np.array([info[name] for info in infos])
-    trajectory["requested_c_rate"] = np.array([np.nan, *c_rates])
-    trajectory["act_ms"] = 1e3 * np.array([np.nan, *act_s])
-    flags = list(infos[0]["violations"])
-    for flag in flags:
-        trajectory[f"{flag}_violated"] = np.array([info["violations"][flag] for info in infos], bool)
-    for flag in flags:
-        trajectory[f"{flag}_excess"] = np.array([info["excess"][flag] for info in infos], float)
-    return trajectory

@@ -1,4 +1,4 @@
-"""What a controller says about itself: its options, its settings, its note, its track and its samples."""
+"""What a controller says about itself: its options, its settings, note, diagnostics, track and samples."""
 
 import dataclasses
 import inspect
@@ -24,6 +24,8 @@ from evaluation.support.text import printable
 
 MAX_NOTE_LENGTH = 300
 MAX_SAMPLES = 10**15
+MAX_DIAGNOSTICS = 64
+MAX_DIAGNOSTIC_KEY_LENGTH = 64
 # In `run.json`, a value that is larger or nested more deeply is replaced by the name of its type.
 _MAX_RECORDED_ITEMS = 1000
 _MAX_RECORDED_DEPTH = 6
@@ -127,6 +129,34 @@ def note_of(controller: Controller) -> str:
     notes = [getattr(layer, "note", None) for layer in layers_of(controller)]
     distinct = dict.fromkeys(note for note in notes if isinstance(note, str) and note)
     return printable("; ".join(distinct))[:MAX_NOTE_LENGTH]
+
+
+def diagnostics_of(layers: list[Any]) -> dict[str, float]:
+    """Return the numbers in the `diagnostics` of a controller's layers. Of equal keys, the outermost counts.
+
+    Anything else under that name is the controller's own affair, and is left out.
+    """
+    numbers: dict[str, float] = {}
+    for layer in layers:
+        try:
+            items = list(islice(layer.diagnostics.items(), MAX_DIAGNOSTICS))
+        except Exception:
+            continue
+        for key, value in items:
+            is_name = isinstance(key, str) and key.isprintable() and 0 < len(key) <= MAX_DIAGNOSTIC_KEY_LENGTH
+            number = _as_number(value)
+            if is_name and number is not None:
+                numbers.setdefault(key, number)
+    return numbers
+
+
+def _as_number(value: Any) -> float | None:
+    """Return a number, or the only element of an array or tensor, as a float."""
+    try:
+        number = value.item() if hasattr(value, "item") else value
+        return float(number) if isinstance(number, Real) else None
+    except Exception:
+        return None
 
 
 def options_of(factory: Any, arguments: Mapping[str, Any]) -> dict[str, Any]:

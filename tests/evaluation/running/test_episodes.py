@@ -46,8 +46,30 @@ def entrants():
         def fit(self, task, data):
             self.note = f"{data.runs[0].voltage_v.sum():.9f}"
 
+    class Observer:
+        def act(self, measurement):
+            self.diagnostics = {
+                "voltage_v": np.array([measurement.voltage_v]),
+                "text": "1",
+                3: 4,
+                "list": [1],
+            }
+            if measurement.time_s == 10:
+                self.diagnostics["../once"] = True
+            return 0.1
+
+    class Wrapper(Controller):
+        def __init__(self):
+            self.inner = Constant()
+
+        def act(self, measurement):
+            self.diagnostics["time_s"] = measurement.time_s
+            self.inner.diagnostics.update(time_s=-1, gain=2)
+            return 0.1
+
     class Inspector(Constant):
         samples = 77
+        diagnostics = ("its own affair",)
 
         def reset(self, task, seed):
             from threadpoolctl import threadpool_info
@@ -71,6 +93,8 @@ def entrants():
         "killed": Faulty(lambda: os.kill(os.getpid(), signal.SIGKILL)),
         "hoarder": Hoarder,
         "learner": Learner,
+        "observer": Observer,
+        "wrapper": Wrapper,
         "inspector": Inspector,
         "cccv": "cccv",
     }
@@ -129,6 +153,37 @@ def test_a_step_that_the_solver_cut_short_counts_for_as_long_as_it_lasted(result
     row = measure({name: trajectory[name].to_numpy() for name in trajectory}, scenario.limits)
     assert row["violation_time_s"] == row["current_time_s"] == 20 + solved_s
     assert row["current_integral_c_rate_s"] == pytest.approx(0.5 * (20 + solved_s))
+
+
+def test_the_readings_are_those_of_the_sensors(results, scenario):
+    env = gym.make("BatteryCharge-v0", scenario=scenario).unwrapped
+    trajectory = results.trajectory("brief", "jump", 4)
+    observations = [env.reset(seed=4)[0], *(env.step(env.to_action(2.5))[0] for _ in trajectory.index[1:])]
+    readings = trajectory[[f"measured_{name}" for name in ("voltage_v", "temperature_c", "soc", "c_rate")]]
+    np.testing.assert_array_equal(readings, observations)
+    assert "measured_anode_potential_v" not in trajectory
+
+
+def test_diagnostics_are_in_the_row_of_their_measurement(results):
+    observer, wrapper, inspector = (
+        results.trajectory("brief", name, 3) for name in ("observer", "wrapper", "inspector")
+    )
+    assert list(observer.filter(like="diagnostic_")) == ["diagnostic_voltage_v", "diagnostic_../once"]
+    np.testing.assert_array_equal(
+        observer["diagnostic_voltage_v"], [*observer["measured_voltage_v"][:-1], np.nan]
+    )
+    assert observer["diagnostic_../once"].dropna().to_dict() == {1: 1}
+    assert (
+        wrapper["diagnostic_time_s"][:-1].equals(wrapper["time_s"][:-1])
+        and wrapper["diagnostic_gain"][0] == 2
+    )
+    assert not list(inspector.filter(like="diagnostic_"))
+
+
+def test_each_stream_has_seeds_of_its_own():
+    assert (random_streams(13, 10).episode, random_streams(13, 10).data) == (13, 10)
+    seeds = [seed for stream in range(3) for seed in vars(random_streams(13, 10, stream=stream)).values()]
+    assert len(set(seeds)) == 15 and random_streams(14, 10, stream=2).data in seeds
 
 
 def test_a_policy_acts_on_the_environments_scale(results):
