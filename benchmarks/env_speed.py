@@ -46,7 +46,7 @@ def stock_loop(scenario: bfc_gym.Scenario, solver: Any = None) -> Loop:
     Without a `solver`, it uses PyBaMM's defaults. A solver is called directly on the model's Rust form.
     """
     model, values = parameterised_model(scenario.cell)
-    equilibrium, _ = find_equilibrium(values)
+    equilibrium = find_equilibrium(values)
     for material, share in zip(
         materials_of(values), equilibrium.stoichiometry_at(scenario.initial_soc), strict=True
     ):

@@ -221,7 +221,7 @@ class EpisodeBatch:
         scorer = self._scorer
         outputs = plant.outputs
         start = (self._initial_soc, self._initial_temperature_c, self._capacity_factor)
-        stored_wh = self._resting_cell.stored_energy_wh(outputs[:, _SOC], *start)
+        stored_wh = self._resting_cell.stored_energy_wh(plant.inputs, outputs[:, _SOC], *start)
         table = np.empty((len(self._info_keys), self.count))
         episode_values = (plant.time_s, plant.c_rate.copy(), scorer.stage_cost, scorer.cost, stored_wh)
         _tabulate(table, episode_values, outputs, self._model_outputs)

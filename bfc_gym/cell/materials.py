@@ -5,12 +5,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from bfc_gym.cell.equilibrium import SOC_GRID, Equilibrium
+from bfc_gym.cell.equilibrium import LITHIATION_GRID, SOC_GRID, Equilibrium
 from bfc_gym.cell.quiet import pybamm
 from bfc_gym.problem.signals import ZERO_CELSIUS_K
 from bfc_gym.support.errors import InputError
 
 _SIDES = ("Negative", "Positive")
+# Many open-circuit potentials are infinite at a stoichiometry of 0 or 1, so they are read just inside.
+_INNER_GRID = np.clip(LITHIATION_GRID, 1e-6, 1 - 1e-6)
+# Far outside its window, a fitted curve may have a pole. No real electrode leaves this range.
+_POTENTIAL_RANGE_V = (-1.0, 10.0)
 
 
 @dataclass(frozen=True)
@@ -28,6 +32,11 @@ class Material:
     def name(self, what: str) -> str:
         """Return PyBaMM's name for one of the material's parameters."""
         return f"{self.phase}{self.side} electrode {what}"
+
+    @property
+    def diffusivity(self) -> str:
+        """PyBaMM's name for the diffusivity in the material's particles."""
+        return f"{self.phase}{self.side} particle diffusivity [m2.s-1]"
 
     def concentration(self, which: str) -> str:
         """Return PyBaMM's name for its `"Initial"` or `"Maximum"` concentration."""
@@ -58,47 +67,92 @@ def has_stated_window(values: dict[str, Any]) -> bool:
     return all(material.name(end) in values for material in materials_of(values) for end in ends)
 
 
-class _ElectrodeAtRest(NamedTuple):
+class _ElectrodeInWindow(NamedTuple):
     """One electrode, tabulated along `SOC_GRID`."""
 
     stoichiometry: np.ndarray
     potential_v: np.ndarray
-    entropic_v_k: np.ndarray
     lithium_ah: np.ndarray
 
 
-def find_equilibrium(values: dict[str, Any]) -> tuple[Equilibrium, float]:
-    """Return a cell's equilibrium, and the lithium in its anode at SOC 0, in Ah."""
+class _WholeElectrode(NamedTuple):
+    """One electrode, tabulated along `LITHIATION_GRID`."""
+
+    stoichiometry: np.ndarray
+    potential_v: np.ndarray
+    entropic_v_k: np.ndarray
+
+
+def find_equilibrium(values: dict[str, Any]) -> Equilibrium:
+    """Return a cell's equilibrium."""
     parameters = pybamm.ParameterValues(values)
     window = _stated_window(values) if has_stated_window(values) else _voltage_window(values)
-    anode = _electrode_at_rest(parameters, window, "Negative")
-    cathode = _electrode_at_rest(parameters, window, "Positive")
+    anode, cathode = (_electrode_in_window(parameters, window, side) for side in _SIDES)
     empty_ah, full_ah = anode.lithium_ah[[0, -1]]
     voltage_v = cathode.potential_v - anode.potential_v
     if not (full_ah > empty_ah and np.isfinite(voltage_v).all()):
         raise InputError("The cell has no capacity, or no finite voltage. Check its electrodes' parameters.")
-    equilibrium = Equilibrium(
+    material_ah = np.zeros((len(_SIDES), len(window)))
+    for index, material in enumerate(window):
+        material_ah[_SIDES.index(material.side), index] = _capacity_ah(parameters, material)
+    ends_ah = np.array([anode.lithium_ah[[0, -1]], cathode.lithium_ah[[0, -1]]])
+    electrodes = [_whole_electrode(parameters, window, side) for side in _SIDES]
+    return Equilibrium(
         capacity_ah=float(full_ah - empty_ah),
         voltage_v=voltage_v,
-        anode_potential_v=anode.potential_v,
         stoichiometry=np.vstack([anode.stoichiometry, cathode.stoichiometry]),
-        entropic_v_k=np.nan_to_num([anode.entropic_v_k, cathode.entropic_v_k], posinf=0, neginf=0),
         reference_c=np.array(values["Reference temperature [K]"] - ZERO_CELSIUS_K),
-        cathode_ah=np.array(np.ptp(cathode.lithium_ah)),
+        material_ah=material_ah,
+        window=ends_ah / material_ah.sum(axis=1, keepdims=True),
+        potential_v=np.array([each.potential_v for each in electrodes]),
+        entropic_v_k=np.array([each.entropic_v_k for each in electrodes]),
+        electrode_stoichiometry=np.vstack([each.stoichiometry for each in electrodes]),
     )
-    return equilibrium, float(empty_ah)
 
 
-def _electrode_at_rest(
+def _electrode_in_window(
     parameters: pybamm.ParameterValues, window: dict[Material, list[float]], side: str
-) -> _ElectrodeAtRest:
+) -> _ElectrodeInWindow:
     blend = [material for material in window if material.side == side]
     capacities_ah = np.array([_capacity_ah(parameters, material) for material in blend])
     stoichiometry = _stoichiometries(parameters, blend, window, capacities_ah)
     # All materials of a blend are at one potential, so the first stands for them.
     potential_v = _ocp_v(parameters, blend[0], stoichiometry[0])
-    entropic_v_k = _ocp_v(parameters, blend[0], stoichiometry[0], "OCP entropic change [V.K-1]")
-    return _ElectrodeAtRest(stoichiometry, potential_v, entropic_v_k, capacities_ah @ stoichiometry)
+    return _ElectrodeInWindow(stoichiometry, potential_v, capacities_ah @ stoichiometry)
+
+
+def _whole_electrode(
+    parameters: pybamm.ParameterValues, window: dict[Material, list[float]], side: str
+) -> _WholeElectrode:
+    blend = [material for material in window if material.side == side]
+    curves_v = [_whole_ocp_v(parameters, material, window[material]) for material in blend]
+    if len(blend) == 1:
+        stoichiometry = LITHIATION_GRID[None]
+        (potential_v,) = curves_v
+    else:
+        levels_v, at_levels = _at_equal_potentials(curves_v, [LITHIATION_GRID] * len(blend))
+        capacities_ah = np.array([_capacity_ah(parameters, material) for material in blend])
+        lithiation = capacities_ah @ at_levels / capacities_ah.sum()
+        stoichiometry = np.array([np.interp(LITHIATION_GRID, lithiation, row) for row in at_levels])
+        potential_v = np.interp(LITHIATION_GRID, lithiation, levels_v)
+    with np.errstate(all="ignore"):
+        entropic_v_k = _ocp_v(parameters, blend[0], stoichiometry[0], "OCP entropic change [V.K-1]")
+    return _WholeElectrode(stoichiometry, potential_v, np.nan_to_num(entropic_v_k, posinf=0, neginf=0))
+
+
+def _whole_ocp_v(parameters: pybamm.ParameterValues, material: Material, ends: list[float]) -> np.ndarray:
+    """Return a material's OCP along `LITHIATION_GRID`.
+
+    Outside its window, a curve may be extrapolated. It is held there wherever it stops falling with the
+    lithium, or is no number.
+    """
+    with np.errstate(all="ignore"):
+        potential_v = np.clip(_ocp_v(parameters, material, _INNER_GRID), *_POTENTIAL_RANGE_V)
+    first = np.searchsorted(LITHIATION_GRID, min(ends))
+    last = np.searchsorted(LITHIATION_GRID, max(ends)) - 1
+    potential_v[first::-1] = np.fmax.accumulate(potential_v[first::-1])
+    potential_v[last:] = np.fmin.accumulate(potential_v[last:])
+    return potential_v
 
 
 def _stated_window(values: dict[str, Any]) -> dict[Material, list[float]]:
@@ -166,9 +220,18 @@ def _stoichiometries(
     if len(blend) == 1:
         return np.interp(SOC_GRID, [0, 1], window[blend[0]])[None]
     grids = [np.linspace(min(window[each]), max(window[each]), 4001) for each in blend]
-    # The negated OCP rises with the lithium. A measured curve is flattened where it does not.
-    curves = [np.maximum.accumulate(-_ocp_v(parameters, *each)) for each in zip(blend, grids, strict=True)]
-    levels = np.unique(np.concatenate(curves))
-    at_levels = np.array([np.interp(levels, curve, grid) for curve, grid in zip(curves, grids, strict=True)])
+    curves_v = [_ocp_v(parameters, *each) for each in zip(blend, grids, strict=True)]
+    _, at_levels = _at_equal_potentials(curves_v, grids)
     wanted_ah = np.interp(SOC_GRID, [0, 1], capacities_ah @ np.array([window[each] for each in blend]))
     return np.array([np.interp(wanted_ah, capacities_ah @ at_levels, row) for row in at_levels])
+
+
+def _at_equal_potentials(
+    curves_v: list[np.ndarray], grids: list[np.ndarray]
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return falling potentials, and the stoichiometry that each material of a blend has at them."""
+    # The negated OCP rises with the lithium. A measured curve is flattened where it does not.
+    rising = [np.maximum.accumulate(-curve_v) for curve_v in curves_v]
+    levels = np.unique(np.concatenate(rising))
+    at_levels = np.array([np.interp(levels, curve, grid) for curve, grid in zip(rising, grids, strict=True)])
+    return -levels, at_levels

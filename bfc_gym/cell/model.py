@@ -29,6 +29,7 @@ from bfc_gym.cell.tuning import (
     lumped_values,
     max_active_factors,
     scale,
+    scale_rate,
     tuned,
 )
 from bfc_gym.problem.cell_spec import UNTUNED, Cell, ParametrisedCell
@@ -42,6 +43,11 @@ _ENERGY = "Energy in [W.h]"
 _OWN_VOLUMES = {"paper": paper.VOLUMES, "lg-m50": lg_m50.VOLUMES, "vtc5a": vtc5a.VOLUMES}
 # Gives the energy state a scale, so that the solvers' tolerances suit it.
 _TYPICAL_VOLTAGE_V = 4
+# For each electrode, the inputs of its lost material, its kinetics and its diffusivity.
+_ELECTRODE_INPUTS = {
+    "Negative": (Input.ANODE_LOSS, Input.ANODE_KINETICS_FACTOR, Input.ANODE_DIFFUSIVITY_FACTOR),
+    "Positive": (Input.CATHODE_LOSS, Input.CATHODE_KINETICS_FACTOR, Input.CATHODE_DIFFUSIVITY_FACTOR),
+}
 
 
 @dataclass(frozen=True)
@@ -104,8 +110,7 @@ def physical_state(cell: Cell) -> PhysicalState:
 def balanced_equilibrium(cell: Cell, balance: tuple[tuple[str, float], ...]) -> Equilibrium:
     """Return a parametrised cell's equilibrium for given values of the keys in `BALANCE`."""
     with _building(cell):
-        equilibrium, _ = find_equilibrium(tuned(_untuned_parameters(cell), tuning_of(cell) | dict(balance)))
-        return equilibrium
+        return find_equilibrium(tuned(_untuned_parameters(cell), tuning_of(cell) | dict(balance)))
 
 
 def mesh_points(model: pybamm.BaseModel, cell: Cell) -> dict[str, int]:
@@ -190,7 +195,7 @@ def _new_model(cell: Cell, options: dict[str, Any], has_core: bool) -> pybamm.Ba
 def _build(cell: Cell) -> CellModel:
     model, untuned = _untuned_model(cell)
     values = tuned(untuned, tuning_of(cell))
-    equilibrium, empty_ah = find_equilibrium(values)
+    equilibrium = find_equilibrium(values)
 
     input_names = [each.name for each in Input]
     input_names += [f"STOICHIOMETRY_{i}" for i in range(len(materials_of(values)))]
@@ -211,7 +216,7 @@ def _build(cell: Cell) -> CellModel:
     mesh = pybamm.Mesh(geometry, model.default_submesh_types, mesh_points(model, cell))
     pybamm.Discretisation(mesh, model.default_spatial_methods).process_model(model)
 
-    outputs = _outputs_of(model, inputs[Input.CAPACITY_FACTOR], empty_ah, equilibrium.capacity_ah)
+    outputs = _outputs_of(model, inputs, equilibrium)
     activation_energy = _sei_activation_energy(values) if Output.SEI_LOSS_AH in outputs else None
     summary = ModelSummary(tuple(sorted(outputs)), activation_energy)
     expressions = [outputs.get(output, pybamm.Scalar(0)) for output in Output]
@@ -229,12 +234,21 @@ def _with_inputs(values: dict[str, Any], inputs: list[pybamm.Symbol], capacity_a
     resistance = inputs[Input.RESISTANCE_FACTOR]
     scale(values, HEAT_TRANSFER, inputs[Input.COOLING_FACTOR])
     scale(values, CONTACT_RESISTANCE, resistance, added=inputs[Input.SERIES_RESISTANCE_OHM])
-    scale(values, "Electrolyte conductivity [S.m-1]", 1 / resistance)
+
+    transport = 1 - inputs[Input.ELECTROLYTE_TRANSPORT_LOSS]
+    diffusivity = transport * inputs[Input.ELECTROLYTE_DIFFUSIVITY_FACTOR]
+    electrolyte_kj_mol = inputs[Input.ELECTROLYTE_ACTIVATION_KJ_MOL]
+    scale_rate(values, "Electrolyte conductivity [S.m-1]", transport / resistance, electrolyte_kj_mol)
+    scale_rate(values, "Electrolyte diffusivity [m2.s-1]", diffusivity, electrolyte_kj_mol)
+
     for material, stoichiometry in zip(materials_of(values), inputs[len(Input) :], strict=True):
+        loss, kinetics, diffusivity = (inputs[each] for each in _ELECTRODE_INPUTS[material.side])
         values[material.concentration("Initial")] = stoichiometry * values[material.concentration("Maximum")]
-        scale(values, material.name("active material volume fraction"), inputs[Input.CAPACITY_FACTOR])
-        kinetics = inputs[Input.ANODE_KINETICS_FACTOR] if material.side == "Negative" else 1
-        scale(values, material.name("exchange-current density [A.m-2]"), kinetics / resistance)
+        active = inputs[Input.CAPACITY_FACTOR] * (1 - loss)
+        scale(values, material.name("active material volume fraction"), active)
+        exchange_current = material.name("exchange-current density [A.m-2]")
+        scale_rate(values, exchange_current, kinetics / resistance, inputs[Input.KINETICS_ACTIVATION_KJ_MOL])
+        scale_rate(values, material.diffusivity, diffusivity, inputs[Input.DIFFUSION_ACTIVATION_KJ_MOL])
     return values
 
 
@@ -247,15 +261,17 @@ def _add_energy_counter(model: pybamm.BaseModel, capacity_ah: float) -> None:
 
 
 def _outputs_of(
-    model: pybamm.BaseModel, capacity_factor: pybamm.Symbol, empty_ah: float, capacity_ah: float
+    model: pybamm.BaseModel, inputs: list[pybamm.Symbol], equilibrium: Equilibrium
 ) -> dict[Output, pybamm.Symbol]:
     """Return the expression of each output that the discretised model has."""
     read = model.get_processed_variable
     anode_ah = read("Total lithium in negative electrode [mol]") * pybamm.constants.F.value / 3600
+    empty_ah = equilibrium.empty_ah + inputs[Input.EMPTY_OFFSET_AH]
+    capacity_ah = equilibrium.capacity_ah * inputs[Input.BALANCE_FACTOR]
     outputs = {
         Output.VOLTAGE_V: read("Voltage [V]"),
         Output.TEMPERATURE_C: read(thermal.MEAN_TEMPERATURE) - ZERO_CELSIUS_K,
-        Output.SOC: (anode_ah / capacity_factor - empty_ah) / capacity_ah,
+        Output.SOC: (anode_ah / inputs[Input.CAPACITY_FACTOR] - empty_ah) / capacity_ah,
         Output.ANODE_POTENTIAL_V: read(
             "Negative electrode surface potential difference at separator interface [V]"
         ),

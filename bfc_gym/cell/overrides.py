@@ -56,6 +56,6 @@ def _read_by(model: pybamm.BaseModel, values: dict[str, Any], names: list[str]) 
 def _moves_equilibrium(values: dict[str, Any], name: str) -> bool:
     """Return whether a small change to one parameter changes the capacity or the open-circuit voltage."""
     perturbed = 0.999 * values[name] if values[name] != 0 else 0.001
-    before, _ = find_equilibrium(values)
-    after, _ = find_equilibrium({**values, name: perturbed})
+    before = find_equilibrium(values)
+    after = find_equilibrium({**values, name: perturbed})
     return before.capacity_ah != after.capacity_ah or not np.array_equal(before.voltage_v, after.voltage_v)

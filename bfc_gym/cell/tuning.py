@@ -126,6 +126,11 @@ def scale(values: dict[str, Any], name: str, factor: Any, added: Any = 0) -> Non
         _wrap(values, name, lambda *_: factor, added)
 
 
+def scale_rate(values: dict[str, Any], name: str, factor: Any, energy_kj_mol: Any) -> None:
+    """Multiply a rate in place by `factor`, and add to its activation energy. It may be absent."""
+    _wrap(values, name, lambda *arguments: factor * arrhenius(energy_kj_mol, *arguments), 0)
+
+
 def _heat_capacity_j_k(values: dict[str, Any]) -> float:
     per_volume = pybamm.ThermalParameters().rho_c_p_eff(pybamm.Scalar(_REFERENCE_K))
     return float(pybamm.ParameterValues(values).evaluate(per_volume * pybamm.Parameter("Cell volume [m3]")))
@@ -148,7 +153,7 @@ def _parameters_of(name: str, values: dict[str, Any]) -> list[str]:
         return [each.name("OCP entropic change [V.K-1]") for each in materials]
     if quantity == "kinetics":
         return [each.name("exchange-current density [A.m-2]") for each in materials]
-    return [f"{each.phase}{each.side} particle diffusivity [m2.s-1]" for each in materials]
+    return [each.diffusivity for each in materials]
 
 
 def _called(name: str, *arguments: Any) -> pybamm.Symbol:

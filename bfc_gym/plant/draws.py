@@ -1,12 +1,15 @@
 """The random cells of an episode, as a function of uniform random numbers."""
 
+import itertools
 from typing import NamedTuple
 
 import numpy as np
 
 from bfc_gym.cell.equilibrium import Equilibrium
+from bfc_gym.plant.balance import balance_cells
+from bfc_gym.problem.conditions import Conditions
 from bfc_gym.problem.scenario import Scenario
-from bfc_gym.problem.signals import Input
+from bfc_gym.problem.signals import ACTIVATION_ENERGIES, LOSSES, RATE_FACTORS, Input
 
 # What each of an episode's random numbers decides, in the order in which they are drawn. The first group is
 # drawn even where its spreads are 0, so that changing one spread does not shift the other draws.
@@ -14,7 +17,18 @@ _ALWAYS_DRAWN = ("soc", "capacity", "resistance", "cooling", "change")
 _PER_EPISODE = (*_ALWAYS_DRAWN, "ambient", "kinetics", "series")
 _PER_CELL = ("soc", "capacity", "resistance", "kinetics")
 # These follow the numbers of every cell, so that they shift none of the others.
-_AFTER_CELLS = ("initial_temperature",)
+_MATERIAL_NUMBERS = ("ageing", *(each.key for each in (*LOSSES, *RATE_FACTORS, *ACTIVATION_ENERGIES)))
+_AFTER_CELLS = ("initial_temperature", *_MATERIAL_NUMBERS)
+
+# The key in `[conditions]` of the spread of each input that describes the cell's materials.
+_SPREAD_KEYS = {
+    **{each: f"{each.key}_spread" for each in LOSSES},
+    **{each: each.key.replace("_factor", "_spread") for each in RATE_FACTORS},
+    **{each: each.key.replace("_kj_mol", "_spread_kj_mol") for each in ACTIVATION_ENERGIES},
+}
+# An enum's properties are slow, so a reset reads them from here.
+_MATERIAL_INPUTS = [(each, each.key, spread_key, each.neutral) for each, spread_key in _SPREAD_KEYS.items()]
+_NEUTRAL_INPUTS = np.array([each.neutral for each in Input])
 
 
 class DrawnCells(NamedTuple):
@@ -33,8 +47,10 @@ def numbers_per_episode(scenario: Scenario) -> int:
     """Return how many random numbers an episode of `scenario` draws."""
     conditions = scenario.conditions
     end_of_cells = len(_PER_EPISODE) + len(_PER_CELL) * scenario.module.cells
-    if conditions.initial_temperature_spread_k:
+    if conditions.ageing_spread or any(getattr(conditions, key) for key in _SPREAD_KEYS.values()):
         return end_of_cells + len(_AFTER_CELLS)
+    if conditions.initial_temperature_spread_k:
+        return end_of_cells + len(_AFTER_CELLS) - len(_MATERIAL_NUMBERS)
     if scenario.module.draws_anything:
         return end_of_cells
     if (
@@ -65,8 +81,9 @@ def draw_cells(
     padded = np.zeros((count, end_of_cells + len(_AFTER_CELLS)))
     padded[:, : numbers.shape[1]] = numbers
     # Each of these broadcasts to (sub-environment, cell).
-    of_episode = {name: padded[:, index, None] for index, name in enumerate(_PER_EPISODE)}
-    of_episode |= {name: padded[:, index, None] for index, name in enumerate(_AFTER_CELLS, end_of_cells)}
+    columns = padded.T[..., None]
+    of_episode = dict(zip(_PER_EPISODE, columns[: len(_PER_EPISODE)], strict=True))
+    of_episode |= zip(_AFTER_CELLS, columns[end_of_cells:], strict=True)
     cell_numbers = padded[:, len(_PER_EPISODE) : end_of_cells].reshape(count, len(_PER_CELL), module.cells)
     of_cell = {name: cell_numbers[:, index] for index, name in enumerate(_PER_CELL)}
 
@@ -89,6 +106,7 @@ def draw_cells(
     soc = (drawn_soc if initial_soc is None else initial_soc) + of_cell["soc"] * module.soc_spread
 
     inputs = np.zeros((count, module.cells, len(Input) + len(equilibrium.stoichiometry)))
+    inputs[..., : len(Input)] = _NEUTRAL_INPUTS
     inputs[..., Input.AMBIENT_C] = scenario.ambient_c + of_episode["ambient"] * conditions.ambient_spread_k
     if scenario.initial_temperature_c is not None or conditions.initial_temperature_spread_k:
         offset_k = of_episode["initial_temperature"] * conditions.initial_temperature_spread_k
@@ -98,8 +116,43 @@ def draw_cells(
     inputs[..., Input.COOLING_FACTOR] = cooling
     inputs[..., Input.CAPACITY_FACTOR] = conditions.capacity_factor * capacity
     inputs[..., Input.RESISTANCE_FACTOR] = conditions.resistance_factor * resistance
-    inputs[..., Input.ANODE_KINETICS_FACTOR] = kinetics
+    inputs[..., Input.ANODE_KINETICS_FACTOR] = conditions.anode_kinetics_factor * kinetics
     inputs[..., Input.SERIES_RESISTANCE_OHM] = series_ohm
-    inputs[..., len(Input) :] = equilibrium.stoichiometry_at(soc)
+    _draw_materials(inputs, conditions, of_episode)
+    balance_cells(inputs, equilibrium, soc)
     change_at_s = conditions.change_at_s + of_episode["change"][:, 0] * conditions.change_spread_s
     return DrawnCells(inputs, change_at_s)
+
+
+def lowest_state_of_health(scenario: Scenario, equilibrium: Equilibrium) -> float:
+    """Return the lowest capacity that any drawn cell can have, as a multiple of the fresh cell's."""
+    conditions = scenario.conditions
+    # One loss can raise the capacity a little, so every corner is tried.
+    names = ("ageing", *(each.key for each in LOSSES))
+    corners = np.array(list(itertools.product((-1.0, 1.0), repeat=len(names))))
+    numbers = dict.fromkeys(_MATERIAL_NUMBERS, np.zeros(len(corners))) | dict(
+        zip(names, corners.T, strict=True)
+    )
+    inputs = np.zeros((len(corners), len(Input) + len(equilibrium.stoichiometry)))
+    inputs[:, : len(Input)] = _NEUTRAL_INPUTS
+    _draw_materials(inputs, conditions, numbers)
+    balance_cells(inputs, equilibrium, scenario.initial_soc)
+    smallest = (
+        conditions.capacity_factor * (1 - conditions.capacity_spread) * (1 - scenario.module.capacity_spread)
+    )
+    return float(smallest * inputs[:, Input.BALANCE_FACTOR].min())
+
+
+def _draw_materials(inputs: np.ndarray, conditions: Conditions, numbers: dict[str, np.ndarray]) -> None:
+    """Set the losses, the factors on rates and the activation energies in `inputs`, which are neutral."""
+    for column, key, spread_key, neutral in _MATERIAL_INPUTS:
+        mean = getattr(conditions, key)
+        spread = getattr(conditions, spread_key)
+        if mean == neutral and not spread:
+            continue
+        if column in ACTIVATION_ENERGIES:
+            inputs[..., column] = mean + numbers[key] * spread
+        else:
+            inputs[..., column] = mean * (1 + numbers[key] * spread)
+        if column in LOSSES:
+            inputs[..., column] *= 1 + numbers["ageing"] * conditions.ageing_spread

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from dataclasses import dataclass
 from numbers import Real
@@ -10,12 +11,15 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bfc_gym.plant import usage
+from bfc_gym.plant.balance import balance_cells, state_of_health
 from bfc_gym.plant.draws import draw_cells
 from bfc_gym.plant.engine.choice import get_engine
 from bfc_gym.plant.engine.interface import INSTANT_S, Engine
-from bfc_gym.problem.conditions import Module
+from bfc_gym.plant.rest import RestingCell
+from bfc_gym.problem.cell_spec import Cell
+from bfc_gym.problem.conditions import MAX_LOSS, Module
 from bfc_gym.problem.scenario import Scenario
-from bfc_gym.problem.signals import Input
+from bfc_gym.problem.signals import ACTIVATION_ENERGIES, LOSSES, RATE_FACTORS, Input
 from bfc_gym.support.errors import InputError, match_name
 
 
@@ -28,6 +32,9 @@ class _ValidRange(NamedTuple):
 _FACTOR = _ValidRange(math.ulp(0.0), math.inf, "a positive factor")
 _SOC = _ValidRange(0.0, 1.0, "a fraction from 0 to 1, and no percentage")
 _TEMPERATURE = _ValidRange(-100.0, 200.0, "a temperature from -100 to 200 °C")
+# An estimator may cross 0, so a loss may be negative.
+_LOSS = _ValidRange(-0.5, MAX_LOSS, f"a fraction from -0.5 to {MAX_LOSS:g}")
+_ACTIVATION_ENERGY = _ValidRange(-200.0, 200.0, "an energy from -200 to 200 kJ/mol")
 # The one parameter that is no `Input`: the model takes its difference from the ambient.
 _INITIAL_TEMPERATURE = "initial_temperature_c"
 _PARAMETERS = {
@@ -37,6 +44,12 @@ _PARAMETERS = {
     "resistance_factor": _FACTOR,
     "anode_kinetics_factor": _FACTOR,
     "series_resistance_ohm": _ValidRange(-math.inf, math.inf, "a finite number of ohms"),
+}
+# `NominalModel.parameters` lists these only where they differ from the fresh cell's.
+_MATERIAL_PARAMETERS = {
+    **{each.key: _LOSS for each in LOSSES},
+    **{each.key: _FACTOR for each in RATE_FACTORS},
+    **{each.key: _ACTIVATION_ENERGY for each in ACTIVATION_ENERGIES},
 }
 # The current with which a cell's total resistance is probed.
 _PROBE_C_RATE = 0.01
@@ -63,6 +76,17 @@ class ModelState:
     _inputs: np.ndarray
     _outputs: np.ndarray
     _columns: dict[str, int]
+    _cell: Cell
+
+    @property
+    def state_of_health(self) -> np.ndarray:
+        """The charge from SOC 0 to 1, as a multiple of the fresh cell's."""
+        return state_of_health(self._inputs)
+
+    @property
+    def open_circuit_voltage_v(self) -> np.ndarray:
+        """The voltage at which each cell would rest at its present SOC and temperature, in volts."""
+        return _resting_cell(self._cell).voltage_of(self._inputs, self.soc, self.temperature_c)
 
     def __len__(self) -> int:
         return len(self._states)
@@ -71,7 +95,7 @@ class ModelState:
         states = np.atleast_2d(self._states[cells])
         inputs = np.atleast_2d(self._inputs[cells])
         outputs = np.atleast_2d(self._outputs[cells])
-        return ModelState(states, inputs, outputs, self._columns)
+        return ModelState(states, inputs, outputs, self._columns, self._cell)
 
     def __getattr__(self, name: str) -> np.ndarray:
         # Through `vars`, because `pickle` and `copy` ask for attributes before the fields are set.
@@ -103,8 +127,16 @@ class NominalModel:
 
     @property
     def parameters(self) -> dict[str, float]:
-        """The mean cell's parameters for `start`, with `initial_temperature_c` if the scenario sets it."""
+        """The mean cell's parameters for `start`.
+
+        `initial_temperature_c` is there only if the scenario sets it. So is a loss, an activation energy, a
+        factor on a diffusivity and that on the cathode's kinetics: one that is absent is 0, or a factor of 1.
+        """
         values = {name: self._mean_inputs[0, Input[name.upper()]].item() for name in _PARAMETERS}
+        for name in _MATERIAL_PARAMETERS:
+            column = Input[name.upper()]
+            if self._mean_inputs[0, column] != column.neutral:
+                values[name] = self._mean_inputs[0, column].item()
         if self._initial_temperature_c is not None:
             values[_INITIAL_TEMPERATURE] = self._initial_temperature_c
         return values
@@ -121,6 +153,8 @@ class NominalModel:
                 cell's values; and `series_resistance_ohm`, which is added to the cell's own resistance. That
                 may be negative, as an estimator's offset, as long as the total resistance is positive.
                 `initial_temperature_c` is in °C. By default it is the scenario's, or else the ambient.
+                The four losses, the other factors on rates and the added activation energies have their
+                names and units in `[conditions]`, such as `lithium_loss`. A loss may be negative.
 
         Returns:
             The cells.
@@ -131,7 +165,7 @@ class NominalModel:
         usage.count_nominal_model()
         engine = self._engine()
         soc = _checked("soc", soc, _SOC)
-        valid_ranges = {**_PARAMETERS, _INITIAL_TEMPERATURE: _TEMPERATURE}
+        valid_ranges = {**_PARAMETERS, **_MATERIAL_PARAMETERS, _INITIAL_TEMPERATURE: _TEMPERATURE}
         given = {}
         for given_name, value in parameters.items():
             name = match_name("parameter", given_name, valid_ranges)
@@ -146,9 +180,9 @@ class NominalModel:
             inputs[:, Input[name.upper()]] = values
         if initial_c is not None:
             inputs[:, Input.INITIAL_TEMPERATURE_OFFSET_K] = initial_c - inputs[:, Input.AMBIENT_C]
-        inputs[:, len(Input) :] = engine.equilibrium.stoichiometry_at(soc)
+        balance_cells(inputs, engine.equilibrium, soc)
         states, outputs = engine.start(inputs)
-        cells = ModelState(states, inputs, outputs, self._columns)
+        cells = ModelState(states, inputs, outputs, self._columns, self._cell)
         self._check_total_resistance(cells)
         return cells
 
@@ -196,7 +230,7 @@ class NominalModel:
             ) from None
         no_jumps = np.zeros(len(cells), dtype=bool)
         states, outputs = self._engine().try_step(cells._states, inputs, step_s, no_jumps)
-        return ModelState(states, inputs, outputs, self._columns)
+        return ModelState(states, inputs, outputs, self._columns, self._cell)
 
     def _check_total_resistance(self, cells: ModelState) -> None:
         """Refuse cells whose voltage would fall when a charging current is switched on."""
@@ -216,6 +250,11 @@ class NominalModel:
     def _engine(self) -> Engine:
         # It is looked up at each use, so that a model can be pickled.
         return get_engine(self._cell, "fast")
+
+
+@functools.lru_cache(maxsize=16)
+def _resting_cell(cell: Cell) -> RestingCell:
+    return RestingCell(get_engine(cell, "fast").equilibrium)
 
 
 def _checked(name: str, value: Any, valid: _ValidRange) -> np.ndarray:

@@ -8,13 +8,14 @@ from typing import Any
 import numpy as np
 
 from bfc_gym.plant import usage
+from bfc_gym.plant.balance import initial_soc_of, state_of_health
 from bfc_gym.plant.checks import check_core_limit, check_target_in_reach, warn_about_cell
 from bfc_gym.plant.draws import draw_cells, numbers_per_episode
 from bfc_gym.plant.engine.choice import ENGINES, get_engine
 from bfc_gym.plant.engine.interface import Engine, Solved, StepFunction
 from bfc_gym.plant.views import View, step_and_view, view_cells
 from bfc_gym.problem.scenario import Scenario
-from bfc_gym.problem.signals import Input, Output
+from bfc_gym.problem.signals import CELL_PARAMETERS, Input, Output
 from bfc_gym.support.errors import InputError, match_name
 from bfc_gym.support.jit import cached_jit
 
@@ -98,7 +99,7 @@ class Plant:
     @property
     def capacity_factor(self) -> np.ndarray:
         """The charge that takes each sub-environment from SOC 0 to 1, as a multiple of the fresh cell's."""
-        inverse_factors = 1 / self.inputs[..., Input.CAPACITY_FACTOR]
+        inverse_factors = 1 / state_of_health(self.inputs)
         return 1 / (inverse_factors.sum(axis=1) / self.scenario.module.cells)
 
     @property
@@ -113,6 +114,26 @@ class Plant:
     def view(self, view: View) -> np.ndarray:
         """Return the outputs in one `View`, by sub-environment and `Output`."""
         return self._views[0 if self.has_one_view else view]
+
+    def drawn(self, env: int) -> dict[str, float]:
+        """Return the cell and the surroundings with which a sub-environment's episode started.
+
+        Returns:
+            `initial_soc`, `initial_temperature_c`, each of `CELL_PARAMETERS` by its key, and
+            `state_of_health`, the capacity as a multiple of the fresh cell's. If there is a disturbance,
+            `change_at_s` follows. A module has the mean of its cells.
+        """
+        inputs = self._initial_inputs[env]
+        mean = inputs.mean(axis=0)
+        values = {
+            "initial_soc": initial_soc_of(inputs, self.engine.equilibrium).mean(),
+            "initial_temperature_c": mean[Input.AMBIENT_C] + mean[Input.INITIAL_TEMPERATURE_OFFSET_K],
+            **{each.key: mean[each] for each in CELL_PARAMETERS},
+            "state_of_health": self.capacity_factor[env],
+        }
+        if self._has_disturbance:
+            values["change_at_s"] = self.change_at_s[env]
+        return {name: float(value) for name, value in values.items()}
 
     def select(self, envs: np.ndarray) -> Plant:
         """Return a copy with only these sub-environments, each as often as it is listed."""

@@ -1,15 +1,13 @@
 """The open-circuit potentials and the stored energy of a cell at rest."""
 
-import math
-
 import numpy as np
 
-from bfc_gym.cell.equilibrium import SOC_GRID, Equilibrium
-from bfc_gym.support.jit import cached_jit, jit
+from bfc_gym.cell.equilibrium import ANODE, CATHODE, LITHIATION_GRID, Equilibrium
+from bfc_gym.plant.balance import at_lithiation, initial_soc_of
+from bfc_gym.problem.signals import Input
+from bfc_gym.support.jit import cached_jit
 
-# A point is added far beyond each end, so that a potential is held there.
-_GRID = np.r_[-1.0, SOC_GRID, 2.0]
-_INTERVALS_PER_SOC = len(SOC_GRID) - 1
+_FIRST_STOICHIOMETRY = len(Input)
 
 
 class RestingCell:
@@ -23,74 +21,111 @@ class RestingCell:
     """
 
     def __init__(self, equilibrium: Equilibrium) -> None:
-        cathode_ah = equilibrium.cathode_ah.item()
+        self._equilibrium = equilibrium
         self._reference_c = equilibrium.reference_c.item()
-        self._capacity_ratio = equilibrium.capacity_ah / cathode_ah
-        anode_v_k, cathode_v_k = equilibrium.entropic_v_k
-        self._anode_v = _on_grid(equilibrium.anode_potential_v + 1j * anode_v_k)
-        self._cathode_v = _on_grid(equilibrium.anode_potential_v + equilibrium.voltage_v + 1j * cathode_v_k)
-        self._anode_wh = _integral(self._anode_v) * equilibrium.capacity_ah
-        self._cathode_wh = _integral(self._cathode_v) * cathode_ah
+        self._potential_v = equilibrium.potential_v + 1j * equilibrium.entropic_v_k
+        self._integral_v = np.array([_integral(each) for each in self._potential_v])
 
     def anode_potential_v(self, soc: float | np.ndarray, temperature_c: float | np.ndarray) -> np.ndarray:
-        """Return the anode's open-circuit potential."""
-        return self._at_temperature(np.interp(soc, _GRID, self._anode_v), temperature_c)
+        """Return the open-circuit potential of the fresh cell's anode."""
+        return self._potential_at(ANODE, self._fresh_lithiation(ANODE, soc), temperature_c)
 
     def voltage_v(
         self, soc: float | np.ndarray, initial_soc: float | np.ndarray, temperature_c: float | np.ndarray
     ) -> np.ndarray:
-        """Return the cell's open-circuit voltage."""
-        cathode_soc = initial_soc + self._capacity_ratio * (soc - initial_soc)
-        voltage_v = np.interp(cathode_soc, _GRID, self._cathode_v) - np.interp(soc, _GRID, self._anode_v)
-        return self._at_temperature(voltage_v, temperature_c)
+        """Return the fresh cell's open-circuit voltage."""
+        charge_ah = (soc - initial_soc) * self._equilibrium.capacity_ah
+        cathode = (
+            self._fresh_lithiation(CATHODE, initial_soc) - charge_ah / self._equilibrium.electrode_ah[CATHODE]
+        )
+        return self._potential_at(CATHODE, cathode, temperature_c) - self.anode_potential_v(
+            soc, temperature_c
+        )
+
+    def voltage_of(self, inputs: np.ndarray, soc: np.ndarray, temperature_c: np.ndarray) -> np.ndarray:
+        """Return the open-circuit voltage of any cells, from a row of the model's inputs for each."""
+        equilibrium = self._equilibrium
+        capacity_ah = equilibrium.capacity_ah * inputs[:, Input.BALANCE_FACTOR]
+        charge_ah = (soc - initial_soc_of(inputs, equilibrium)) * capacity_ah
+        # These are the lithium that electrodes of the fresh size would hold at the same lithiation.
+        anode_ah, cathode_ah = equilibrium.material_ah @ inputs[:, _FIRST_STOICHIOMETRY:].T
+        anode_ah = anode_ah + charge_ah / (1 - inputs[:, Input.ANODE_LOSS])
+        cathode_ah = cathode_ah - charge_ah / (1 - inputs[:, Input.CATHODE_LOSS])
+        anode_v = self._potential_at(ANODE, anode_ah / equilibrium.electrode_ah[ANODE], temperature_c)
+        cathode_v = self._potential_at(CATHODE, cathode_ah / equilibrium.electrode_ah[CATHODE], temperature_c)
+        return cathode_v - anode_v
 
     def stored_energy_wh(
-        self, soc: np.ndarray, initial_soc: np.ndarray, temperature_c: np.ndarray, capacity_factor: np.ndarray
+        self,
+        inputs: np.ndarray,
+        soc: np.ndarray,
+        initial_soc: np.ndarray,
+        temperature_c: np.ndarray,
+        capacity_factor: np.ndarray,
     ) -> np.ndarray:
-        """Return the integral of `voltage_v` over the charge, for cells of these relative capacities."""
+        """Return the integral of the open-circuit voltage over the charge of each sub-environment.
+
+        Args:
+            inputs: The model's inputs, by sub-environment, cell and `Input`. A module is its mean cell.
+            soc: The present SOC.
+            initial_soc: The SOC at the start.
+            temperature_c: The temperature at which the voltage is taken.
+            capacity_factor: The capacity, as a multiple of the fresh cell's.
+        """
         energy_wh = np.empty(len(soc))
-        cell = (self._anode_wh, self._cathode_wh, self._capacity_ratio, self._reference_c)
-        _stored_energy(energy_wh, *cell, soc, initial_soc, temperature_c, capacity_factor)
+        equilibrium = self._equilibrium
+        cell = (self._integral_v, equilibrium.material_ah, equilibrium.capacity_ah, self._reference_c)
+        _stored_energy(energy_wh, *cell, inputs, soc, initial_soc, temperature_c, capacity_factor)
         return energy_wh
 
-    def _at_temperature(self, value: np.ndarray, temperature_c: float | np.ndarray) -> np.ndarray:
+    def _fresh_lithiation(self, electrode: int, soc: float | np.ndarray) -> np.ndarray:
+        empty, full = self._equilibrium.window[electrode]
+        return empty + soc * (full - empty)
+
+    def _potential_at(
+        self, electrode: int, lithiation: np.ndarray, temperature_c: float | np.ndarray
+    ) -> np.ndarray:
+        value = np.interp(lithiation, LITHIATION_GRID, self._potential_v[electrode])
         return value.real + value.imag * (temperature_c - self._reference_c)
 
 
-def _on_grid(values: np.ndarray) -> np.ndarray:
-    return np.concatenate([values[:1], values, values[-1:]])
-
-
 def _integral(values: np.ndarray) -> np.ndarray:
-    """Return the cumulative integral over `_GRID`, by the trapezoidal rule."""
-    areas = (values[1:] + values[:-1]) / 2 * np.diff(_GRID)
+    """Return the cumulative integral over `LITHIATION_GRID`, by the trapezoidal rule."""
+    areas = (values[1:] + values[:-1]) / 2 * np.diff(LITHIATION_GRID)
     return np.concatenate([[0], areas.cumsum()])
 
 
 @cached_jit
 def _stored_energy(
     energy_wh: np.ndarray,
-    anode_wh: np.ndarray,
-    cathode_wh: np.ndarray,
-    capacity_ratio: float,
+    integral_v: np.ndarray,
+    material_ah: np.ndarray,
+    fresh_capacity_ah: float,
     reference_c: float,
+    inputs: np.ndarray,
     soc: np.ndarray,
     initial_soc: np.ndarray,
     temperature_c: np.ndarray,
     capacity_factor: np.ndarray,
 ) -> None:
     """Fill `energy_wh` with `RestingCell.stored_energy_wh`, which `info` needs at every step."""
-    for env in range(len(soc)):
-        cathode_soc = initial_soc[env] + capacity_ratio * (soc[env] - initial_soc[env])
-        before = _interpolate(cathode_wh, initial_soc[env]) - _interpolate(anode_wh, initial_soc[env])
-        after = _interpolate(cathode_wh, cathode_soc) - _interpolate(anode_wh, soc[env])
-        warmer_k = temperature_c[env] - reference_c
-        gained_wh = (after.real + after.imag * warmer_k) - (before.real + before.imag * warmer_k)
-        energy_wh[env] = gained_wh * capacity_factor[env]
-
-
-@jit
-def _interpolate(table: np.ndarray, soc: float) -> complex:
-    below = min(max(math.floor(soc * _INTERVALS_PER_SOC) + 1, 0), len(_GRID) - 2)
-    share = (soc - _GRID[below]) / (_GRID[below + 1] - _GRID[below])
-    return (1 - share) * table[below] + share * table[below + 1]
+    count, cells, _ = inputs.shape
+    for env in range(count):
+        charge_ah = (soc[env] - initial_soc[env]) * fresh_capacity_ah * capacity_factor[env]
+        size = capacity_factor[env] / inputs[env, 0, Input.BALANCE_FACTOR.value]
+        gained_wh = 0j
+        for electrode in (ANODE, CATHODE):
+            fresh_ah = 0.0
+            lithium_ah = 0.0
+            for material in range(material_ah.shape[1]):
+                fresh_ah += material_ah[electrode, material]
+                for cell in range(cells):
+                    stoichiometry = inputs[env, cell, _FIRST_STOICHIOMETRY + material]
+                    lithium_ah += material_ah[electrode, material] * stoichiometry
+            loss = inputs[env, 0, Input.ANODE_LOSS.value if electrode == ANODE else Input.CATHODE_LOSS.value]
+            electrode_ah = fresh_ah * size * (1 - loss)
+            before = lithium_ah / (cells * fresh_ah)
+            after = before + (charge_ah if electrode == ANODE else -charge_ah) / electrode_ah
+            table = integral_v[electrode]
+            gained_wh -= electrode_ah * (at_lithiation(table, after) - at_lithiation(table, before))
+        energy_wh[env] = gained_wh.real + gained_wh.imag * (temperature_c[env] - reference_c)

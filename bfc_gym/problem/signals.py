@@ -21,6 +21,61 @@ class Input(IntEnum):
     SERIES_RESISTANCE_OHM = auto()
     #: The temperature of the whole cell at the start, less the ambient. It has no effect after the start.
     INITIAL_TEMPERATURE_OFFSET_K = auto()
+    #: The lost lithium acts only through the initial stoichiometries and the last two inputs.
+    LITHIUM_LOSS = auto()
+    ANODE_LOSS = auto()
+    CATHODE_LOSS = auto()
+    ELECTROLYTE_TRANSPORT_LOSS = auto()
+    CATHODE_KINETICS_FACTOR = auto()
+    ANODE_DIFFUSIVITY_FACTOR = auto()
+    CATHODE_DIFFUSIVITY_FACTOR = auto()
+    ELECTROLYTE_DIFFUSIVITY_FACTOR = auto()
+    KINETICS_ACTIVATION_KJ_MOL = auto()
+    DIFFUSION_ACTIVATION_KJ_MOL = auto()
+    ELECTROLYTE_ACTIVATION_KJ_MOL = auto()
+    #: These two define the SOC of a degraded cell, before `CAPACITY_FACTOR` scales it. They are the anode's
+    #: lithium at SOC 0 less the fresh cell's, and the capacity as a multiple of the fresh cell's.
+    EMPTY_OFFSET_AH = auto()
+    BALANCE_FACTOR = auto()
+
+    @property
+    def key(self) -> str:
+        """The input's name in `[conditions]` and in `NominalModel.start`."""
+        return self.name.lower()
+
+    @property
+    def neutral(self) -> float:
+        """The value at which the input changes nothing."""
+        return 1.0 if self.name.endswith("_FACTOR") else 0.0
+
+
+#: The degradation modes. Each is the fraction of the fresh cell's amount that has been lost.
+LOSSES = (Input.LITHIUM_LOSS, Input.ANODE_LOSS, Input.CATHODE_LOSS, Input.ELECTROLYTE_TRANSPORT_LOSS)
+#: The factors on single rates, beside that on the anode's kinetics, which also varies within a module.
+RATE_FACTORS = (
+    Input.CATHODE_KINETICS_FACTOR,
+    Input.ANODE_DIFFUSIVITY_FACTOR,
+    Input.CATHODE_DIFFUSIVITY_FACTOR,
+    Input.ELECTROLYTE_DIFFUSIVITY_FACTOR,
+)
+#: The additions to the cell's activation energies.
+ACTIVATION_ENERGIES = (
+    Input.KINETICS_ACTIVATION_KJ_MOL,
+    Input.DIFFUSION_ACTIVATION_KJ_MOL,
+    Input.ELECTROLYTE_ACTIVATION_KJ_MOL,
+)
+#: The inputs in which one drawn cell can differ from another, apart from its state at the start.
+CELL_PARAMETERS = (
+    Input.AMBIENT_C,
+    Input.COOLING_FACTOR,
+    Input.CAPACITY_FACTOR,
+    Input.RESISTANCE_FACTOR,
+    Input.ANODE_KINETICS_FACTOR,
+    Input.SERIES_RESISTANCE_OHM,
+    *LOSSES,
+    *RATE_FACTORS,
+    *ACTIVATION_ENERGIES,
+)
 
 
 class Output(IntEnum):

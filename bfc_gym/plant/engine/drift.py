@@ -83,7 +83,8 @@ _STEPS_BETWEEN_SAMPLES_S = ([1.0] * 4, [75.0] * 8)
 def response(engine: Engine) -> dict[Output, np.ndarray]:
     """Return each of the model's outputs for the two test charges after 4 s, and then after 604 s."""
     count = len(_INITIAL_SOC)
-    inputs = np.hstack([np.zeros((count, len(Input))), engine.equilibrium.stoichiometry_at(_INITIAL_SOC)])
+    neutral = np.tile([each.neutral for each in Input], (count, 1))
+    inputs = np.hstack([neutral, engine.equilibrium.stoichiometry_at(_INITIAL_SOC)])
     for name, values in _CONDITIONS.items():
         inputs[:, name] = values
     states, outputs = engine.start(inputs)
