@@ -125,7 +125,7 @@ def _whole_electrode(
     parameters: pybamm.ParameterValues, window: dict[Material, list[float]], side: str
 ) -> _WholeElectrode:
     blend = [material for material in window if material.side == side]
-    curves_v = [_whole_ocp_v(parameters, material, window[material]) for material in blend]
+    curves_v = [_whole_ocp_v(parameters, window, material) for material in blend]
     if len(blend) == 1:
         stoichiometry = LITHIATION_GRID[None]
         (potential_v,) = curves_v
@@ -140,14 +140,21 @@ def _whole_electrode(
     return _WholeElectrode(stoichiometry, potential_v, np.nan_to_num(entropic_v_k, posinf=0, neginf=0))
 
 
-def _whole_ocp_v(parameters: pybamm.ParameterValues, material: Material, ends: list[float]) -> np.ndarray:
-    """Return a material's OCP along `LITHIATION_GRID`.
+def _whole_ocp_v(
+    parameters: pybamm.ParameterValues, window: dict[Material, list[float]], material: Material
+) -> np.ndarray:
+    """Return a material's OCP along `LITHIATION_GRID`, with the barriers that PyBaMM adds at 0 and 1.
 
     Outside its window, a curve may be extrapolated. It is held there wherever it stops falling with the
     lithium, or is no number.
     """
+    symbols = pybamm.LithiumIonParameters({"particle phases": phases_option(list(window))})
+    electrode = symbols.n if material.side == "Negative" else symbols.p
+    phase = electrode.sec if material.phase == "Secondary: " else electrode.prim
+    ocp = parameters.process_symbol(phase.U(pybamm.StateVector(slice(0, len(_INNER_GRID))), symbols.T_ref))
     with np.errstate(all="ignore"):
-        potential_v = np.clip(_ocp_v(parameters, material, _INNER_GRID), *_POTENTIAL_RANGE_V)
+        potential_v = np.clip(np.ravel(ocp.evaluate(y=_INNER_GRID)), *_POTENTIAL_RANGE_V)
+    ends = window[material]
     first = np.searchsorted(LITHIATION_GRID, min(ends))
     last = np.searchsorted(LITHIATION_GRID, max(ends)) - 1
     potential_v[first::-1] = np.fmax.accumulate(potential_v[first::-1])

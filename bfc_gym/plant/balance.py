@@ -14,7 +14,7 @@ from bfc_gym.support.jit import cached_jit, jit
 _EMPTY = 0
 _FULL = 1
 # An electrode that is exactly full or empty has no exchange current, so a window stops this far before.
-_LITHIATION_MARGIN = 1e-4
+_LITHIATION_MARGIN = 1e-5
 # Enough to narrow the range from 0 to 1 down to the rounding error.
 _BISECTIONS = 52
 # The losses that move one electrode against the other.
