@@ -40,7 +40,7 @@ def anode_deviations_v(scenario: Scenario, seed: int, plan: np.ndarray) -> np.nd
     lagging = SensorBank(
         scenario.replace(sensors=Sensors(temperature_lag_s=sensors.temperature_lag_s)), count + 1
     )
-    lagging.start(plant.view(View.SENSED), envs)
+    lagging.start(plant.view(View.SENSED), plant.ambient_c, envs)
 
     noise = np.array([sensors.voltage_noise_v, sensors.temperature_noise_k, sensors.soc_noise])
     rounding = np.array(

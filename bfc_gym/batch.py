@@ -131,6 +131,11 @@ class EpisodeBatch:
         """The latest sensor readings, with a row for each sub-environment."""
         return self._sensors.readings
 
+    @property
+    def sensors(self) -> SensorBank:
+        """The sensors, which know each episode's drawn faults."""
+        return self._sensors
+
     def check_initial_soc(self, soc: object) -> None:
         """Refuse an initial SOC from which no charge could start."""
         if not (isinstance(soc, Real) and 0 <= float(soc) < self._goal_soc):
@@ -156,7 +161,7 @@ class EpisodeBatch:
         plant.start(envs, np.array([plant.draw(rng) for rng in rngs.values()]), initial_soc)
         for env, rng in rngs.items():
             self._sensors.reset(env, rng)
-        self._sensors.start(plant.view(View.SENSED), envs)
+        self._sensors.start(plant.view(View.SENSED), plant.ambient_c, envs)
         self._sensors.update(plant.view(View.SENSED), plant.c_rate, plant.time_s, envs)
         self._scorer.reset(envs)
 
@@ -286,7 +291,10 @@ class EpisodeBatch:
         limits = self.task.limits
         currents = (self._requested_c_rate, self._applied_c_rate, self._slew_c_rate)
         actions = np.array(actions, dtype=float, order="C")
-        _decode_currents(*currents, actions, self.plant.c_rate, limits.min_c_rate, limits.max_c_rate)
+        # The limits on the C-rate and its slew hold for the setpoint, which is all that a controller can set.
+        previous_setpoint = self._sensors.setpoint_of(self.plant.c_rate)
+        _decode_currents(*currents, actions, previous_setpoint, limits.min_c_rate, limits.max_c_rate)
+        self._sensors.regulate(self._applied_c_rate, self.plant.time_s)
         if self._rests_at_target:
             # The charger cuts the current of a charged cell, and that does not count against the slew limit.
             is_charged = np.isfinite(self.charge_time_s)

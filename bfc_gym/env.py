@@ -12,6 +12,7 @@ from bfc_gym.learning.pool import ScenarioPool, Scenarios, load_scenarios
 from bfc_gym.plant.plant import Plant
 from bfc_gym.problem.actions import action_array
 from bfc_gym.problem.scoring import Outcome
+from bfc_gym.problem.sensors import SensorBank
 from bfc_gym.support.errors import match_name
 
 if TYPE_CHECKING:
@@ -62,6 +63,11 @@ class _SingleEnv(gymnasium.Env[np.ndarray, np.ndarray]):
     def plant(self) -> Plant:
         """The true cell, for the reference controllers. It is not part of the public interface."""
         return self._batch.plant
+
+    @property
+    def sensors(self) -> SensorBank:
+        """The sensors and their faults, for the references and the harness. It is not public either."""
+        return self._batch.sensors
 
     def to_action(self, c_rate: float, thermal_w: float | None = None) -> np.ndarray:
         """Convert physical inputs to an action for the next step.

@@ -113,9 +113,10 @@ def _check_size(scenario: Scenario, charges: int) -> None:
 
 def _nominal(scenario: Scenario) -> Scenario:
     """Return the scenario with the fresh cell in steady air, and with sensors that have noise but no bias."""
+    no_bias = {name: 0.0 for name, _ in scenario.sensors if "bias" in name or "gain" in name}
     return scenario.replace(
         conditions=Conditions(initial_soc_spread=scenario.conditions.initial_soc_spread),
-        sensors={name: 0.0 for name, _ in scenario.sensors if "bias" in name or "gain" in name},
+        sensors={**no_bias, "faults": ()},
     )
 
 
@@ -128,7 +129,7 @@ def _run_charges(plant: Plant, rng: np.random.Generator, is_lab_data: bool) -> l
     for env in range(count):
         plant.reset(env, rng)
         sensors.reset(env, rng)
-    sensors.start(plant.view(View.SENSED), envs)
+    sensors.start(plant.view(View.SENSED), plant.ambient_c, envs)
     max_steps = REST_STEPS + min(max(scenario.max_steps, TAPER_STEPS), 2 * MAX_CHARGE_STEPS) + TAPER_STEPS
     dither = np.array([draw_dither(rng, max_steps) for _ in envs]).T
     excitation = LabExcitationSignal(plant, rng) if is_lab_data else ExcitationSignal(plant, rng)

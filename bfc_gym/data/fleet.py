@@ -33,7 +33,7 @@ def collect_fleet_logs(scenario: Scenario, seed: int) -> list[Run]:
     for env in range(count):
         plant.reset(env, rng)
         sensors.reset(env, rng)
-    sensors.start(plant.view(View.SENSED), envs)
+    sensors.start(plant.view(View.SENSED), plant.ambient_c, envs)
     task = scenario.task(plant.engine.equilibrium.capacity_ah)
     highest_c_rate = min(task.limits.max_c_rate, assured_c_rate(task))
     charger_c_rate = highest_c_rate * rng.uniform(*_CURRENT_SHARES, count)

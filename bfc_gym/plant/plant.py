@@ -92,6 +92,11 @@ class Plant:
         return self.inputs[:, 0, _C_RATE]
 
     @property
+    def ambient_c(self) -> np.ndarray:
+        """The temperature of the air around each sub-environment during its last step."""
+        return self.inputs[:, 0, Input.AMBIENT_C]
+
+    @property
     def thermal_w(self) -> np.ndarray:
         """The heat given to each cell of a sub-environment during its last step."""
         return self.inputs[:, 0, _THERMAL_W]

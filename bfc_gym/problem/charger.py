@@ -30,7 +30,9 @@ def charger_c_rate(task: Task, voltage_v: float | np.ndarray) -> np.ndarray:
     """Return the highest C-rate that the charger allows at a voltage. Advisory limits do not count."""
     _, max_power_w = task.limits.bounds(POWER, advisory=False)
     _, max_current_a = task.limits.bounds(AMPERES, advisory=False)
-    return np.minimum(max_power_w / np.maximum(voltage_v, _TINY), max_current_a) / task.capacity_ah
+    # More current may flow than the charger's sensor reads.
+    amperes_per_c = task.capacity_ah * (1 + task.sensor_accuracy.current_gain)
+    return np.minimum(max_power_w / np.maximum(voltage_v, _TINY), max_current_a) / amperes_per_c
 
 
 def assured_c_rate(task: Task) -> float:

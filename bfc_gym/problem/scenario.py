@@ -129,6 +129,7 @@ class Scenario(Settings):
         self._check_initial_soc()
         self._check_initial_temperature()
         self._check_time_limit()
+        self.sensors.check_delays(self.step_s)
         self._check_lab()
         if self.sensors.anode_potential and self.limits.min_anode_potential_v is None:
             raise ValueError(

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from bfc_gym.problem.faults import FaultList
 from bfc_gym.problem.scenario import Scenario
 from bfc_gym.problem.signals import ANODE, CURRENT, OBSERVED, SOC, TEMPERATURE, Output, Signal
 from bfc_gym.support.jit import cached_jit, float_record, jit
@@ -23,8 +24,8 @@ class SensorBank:
     """The sensors of a batch of sub-environments.
 
     A reading is the true value after the thermistor's lag or the coulomb counter's gain, plus a bias and
-    noise, rounded to the sensor's resolution and clipped to its range. The current is the charger's own
-    setpoint, so it has no error.
+    noise, rounded to the sensor's resolution and clipped to its range. The current reading is the charger's
+    own setpoint. The scenario's faults act before and after that, as `bfc_gym.problem.faults` describes.
 
     Attributes:
         low: The lowest possible value of each reading, in the order of an observation.
@@ -55,11 +56,16 @@ class SensorBank:
         self._memory = np.zeros(count, _MEMORY)
         self._bias = np.tile(self._mean_bias, (count, 1))
         self._normal_draws = np.zeros(self._bias.shape)
+        self._faults = FaultList(scenario, self.readings) if settings.faults else None
+        # The true current over the setpoint, during the latest step.
+        self._current_factor = np.ones(count)
 
     def reset(self, env: int, rng: np.random.Generator) -> None:
-        """Draw the systematic errors of a new episode in one sub-environment, and seed its noise."""
+        """Draw the errors and faults of a new episode in one sub-environment, and seed its noise."""
         # The noise has a stream of its own, so that later episodes do not depend on the length of this one.
         seed = rng.integers(2**63)
+        if self._faults is not None:
+            self._faults.draw(env, int(seed))
         if not self._is_random:
             return
         self._rngs[env] = own_rng = np.random.default_rng(seed)
@@ -67,8 +73,37 @@ class SensorBank:
         if self._settings.soc_gain_spread:
             self._memory["soc_gain_error"][env] = self._settings.soc_gain_spread * own_rng.uniform(-1, 1)
 
-    def start(self, outputs: np.ndarray, envs: np.ndarray) -> None:
+    def drawn_faults(self, env: int) -> dict[str, str | float]:
+        """Describe the faults of one sub-environment's episode, whether or not they have started.
+
+        Returns:
+            Nothing if the scenario has no faults. Otherwise `fault` is the kind of the earliest fault, or
+            `"healthy"`. A fault comes with `fault_start_s` and `fault_size`. The keys of a second fault start
+            with `fault_2`, and so on.
+        """
+        return {} if self._faults is None else self._faults.describe(env)
+
+    def current_factor(self, time_s: np.ndarray) -> np.ndarray:
+        """Return the true current over the setpoint in each sub-environment, for a step from `time_s`."""
+        return np.ones(len(time_s)) if self._faults is None else self._faults.current_factor(time_s)
+
+    def regulate(self, c_rate: np.ndarray, time_s: np.ndarray) -> None:
+        """Turn the setpoints of a step from `time_s` into the currents that will flow, in place.
+
+        A caller that leaves this out, as the offline data does, has a current sensor without any fault.
+        """
+        if self._faults is not None:
+            self._current_factor = self._faults.regulate(time_s)
+            c_rate *= self._current_factor
+
+    def setpoint_of(self, c_rate: np.ndarray) -> np.ndarray:
+        """Return the setpoints at which these currents flowed during the latest step."""
+        return c_rate if self._faults is None else c_rate / self._current_factor
+
+    def start(self, outputs: np.ndarray, ambient_c: np.ndarray, envs: np.ndarray) -> None:
         """Initialise the thermistors and the coulomb counters of `envs` from their cells at rest."""
+        if self._faults is not None:
+            self._faults.start(outputs, ambient_c, envs)
         temperature_c = outputs[envs, Output.TEMPERATURE_C]
         self._memory["initial_soc"][envs] = outputs[envs, Output.SOC]
         self._memory["thermistor_c"][envs] = temperature_c
@@ -80,7 +115,7 @@ class SensorBank:
 
         Args:
             outputs: The true outputs of all sub-environments, one row each.
-            c_rate: The current of each sub-environment.
+            c_rate: The true current of each sub-environment.
             time_s: The time in each sub-environment.
             envs: The indices of those to be read.
         """
@@ -88,7 +123,12 @@ class SensorBank:
             for env in envs.tolist():
                 self._rngs[env].standard_normal(out=self._normal_draws[env])
         errors = (self._sensors, self._settings.temperature_lag_s, self._bias, self._normal_draws)
-        _measure(self.readings, self._memory, envs, outputs, c_rate, time_s, *errors)
+        if self._faults is None:
+            _measure(self.readings, self._memory, envs, outputs, c_rate, time_s, *errors)
+            return
+        outputs = self._faults.distorted(outputs, time_s, envs)
+        _measure(self.readings, self._memory, envs, outputs, self.setpoint_of(c_rate), time_s, *errors)
+        self._faults.corrupt(self.readings, time_s, envs)
 
     def read(
         self, outputs: np.ndarray, c_rate: np.ndarray, time_s: np.ndarray, envs: np.ndarray

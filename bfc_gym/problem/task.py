@@ -47,12 +47,15 @@ class SensorAccuracy(Settings):
         temperature_k: The largest offset of the temperature reading, in kelvin.
         soc: The largest offset of the SOC reading, as a fraction of the capacity.
         soc_gain: The largest error in the counted change of SOC, as a fraction of that change.
+        current_gain: The largest difference of the true current from its reading, as a fraction of the
+            reading. The charger regulates the reading to the setpoint.
     """
 
     voltage_v: NonNegative = 0.002
     temperature_k: NonNegative = 0.5
     soc: NonNegative = 0.02
     soc_gain: NonNegative = 0.03
+    current_gain: NonNegative = 0.0
 
 
 class Task(Settings):

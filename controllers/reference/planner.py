@@ -88,12 +88,33 @@ class ReferenceController(Controller):
         if not self._env.is_running:
             return 0.0
         if self._plan is None or not self._is_on_plan(self._plan):
-            self._plan = self.plan(self._env)
+            self._plan = self.plan(self._env_to_plan_in())
             self._start_s = self._env.plant.time_s[0]
             self._steps_played = 0
         c_rate, thermal_w = self._plan[self._steps_played].tolist()
         self._steps_played += 1
-        return Action(c_rate, thermal_w) if self._env.task.thermal.exists else c_rate
+        setpoint = self._setpoint_for(c_rate)
+        return Action(setpoint, thermal_w) if self._env.task.thermal.exists else setpoint
+
+    def _env_to_plan_in(self) -> BatteryChargeEnv:
+        """Return the environment, with a lower slew limit if less current is going to flow than is set."""
+        env = self._env
+        at_end = np.array([env.scenario.max_time_s])
+        factor = env.sensors.current_factor(at_end).item()
+        if factor >= 1:
+            return env
+        slower = copy.copy(env)
+        slower.task = env.task.replace(limits={"max_slew_c_rate": factor * env.task.limits.max_slew_c_rate})
+        return slower
+
+    def _setpoint_for(self, c_rate: float) -> float:
+        """Return the setpoint at which `c_rate` flows in spite of a fault of the current sensor."""
+        plant = self._env.plant
+        sensors = self._env.sensors
+        factor = sensors.current_factor(plant.time_s).item()
+        if factor == 1:
+            return c_rate
+        return self._env.task.limits.reachable(c_rate / factor, sensors.setpoint_of(plant.c_rate).item())
 
     def _is_on_plan(self, plan: np.ndarray) -> bool:
         """Return whether the plant has taken just the step that was played last, and the plan goes on."""
