@@ -24,9 +24,10 @@ _PARTS_OF_FULL = {
     "cells": ("lgm50", "lgm50-plating", "high-power"),
 }
 _CHALLENGE = ("blind-plating", "winter", "module", "deadline")
+_FIELD = ("aged-fleet", "faulty-sensors", "ten-minute")
 #: The names of the scenarios in each suite.
 SUITES: Mapping[str, tuple[str, ...]] = MappingProxyType(
-    {**_PARTS_OF_FULL, "full": sum(_PARTS_OF_FULL.values(), ()), "challenge": _CHALLENGE}
+    {**_PARTS_OF_FULL, "full": sum(_PARTS_OF_FULL.values(), ()), "challenge": _CHALLENGE, "field": _FIELD}
 )
 BUILT_IN_SCENARIOS = tuple(dict.fromkeys(name for suite in SUITES.values() for name in suite))
 

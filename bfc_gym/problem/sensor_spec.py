@@ -162,6 +162,7 @@ class Sensors(Settings):
             soc=abs(self.soc_bias) + self.soc_bias_spread,
             soc_gain=self.soc_gain_spread * count_factor + (count_factor - 1),
             current_gain=math.prod(1 + error for error in gain_errors) - 1,
+            voltage_drift_v=drift_v,
         )
 
     def check_delays(self, step_s: float) -> None:

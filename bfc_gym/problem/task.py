@@ -49,6 +49,7 @@ class SensorAccuracy(Settings):
         soc_gain: The largest error in the counted change of SOC, as a fraction of that change.
         current_gain: The largest difference of the true current from its reading, as a fraction of the
             reading. The charger regulates the reading to the setpoint.
+        voltage_drift_v: The part of `voltage_v` that may build up during a charge, in volts.
     """
 
     voltage_v: NonNegative = 0.002
@@ -56,6 +57,7 @@ class SensorAccuracy(Settings):
     soc: NonNegative = 0.02
     soc_gain: NonNegative = 0.03
     current_gain: NonNegative = 0.0
+    voltage_drift_v: NonNegative = 0.0
 
 
 class Task(Settings):

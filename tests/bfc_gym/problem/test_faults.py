@@ -134,7 +134,9 @@ def test_half_of_the_faulty_episodes_have_one_fault():
 def test_the_stated_accuracy_covers_the_faults_that_cannot_be_seen():
     sensors = load_scenario(FAULTY).sensors
     expected = {"voltage_v": 0.022, "temperature_k": 0.5, "soc": 0.02, "current_gain": 0.05}
-    assert dict(sensors.accuracy()) == pytest.approx({**expected, "soc_gain": 1.03 / 0.95 - 1})
+    assert dict(sensors.accuracy()) == pytest.approx(
+        {**expected, "voltage_drift_v": 0.02, "soc_gain": 1.03 / 0.95 - 1}
+    )
     unstated = sensors.replace(faults=[fault.replace(is_stated=False) for fault in sensors.faults])
     assert unstated.accuracy() == load_scenario("blind-plating").sensors.accuracy()
 

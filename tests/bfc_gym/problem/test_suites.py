@@ -42,7 +42,7 @@ def trajectory(name):
     rows = []
     for step in range(1, 151):
         action = np.float32([min(step / 12, 1) * (1.3 + 0.3 * np.sin(step / 9)) - 1])
-        if name in SUITES["challenge"]:  # gentler, and with the heater wavering too
+        if name not in SUITES["full"]:  # gentler, and with the heater wavering too
             action = np.float32([(action[0] + 1) / 5 - 1, np.sin(step / 7)])[: env.action_space.shape[0]]
         observation, reward, _, _, info = env.step(action)
         sensed = zip(
@@ -65,6 +65,7 @@ def test_the_suites():
     assert SUITES["robustness"] == ("noisy", "hot", "aged", "spread", "cooling-loss")
     assert SUITES["cells"] == ("lgm50", "lgm50-plating", "high-power")
     assert SUITES["challenge"] == ("blind-plating", "winter", "module", "deadline")
+    assert SUITES["field"] == ("aged-fleet", "faulty-sensors", "ten-minute")
     assert SUITES["full"] == SUITES["paper"] + SUITES["robustness"] + SUITES["cells"]
 
 
