@@ -7,15 +7,17 @@ from typing import NamedTuple
 import numpy as np
 from gymnasium import spaces
 
+from bfc_gym.plant.health import HealthTracker
 from bfc_gym.plant.plant import Plant
 from bfc_gym.plant.rest import RestingCell
 from bfc_gym.plant.views import View
+from bfc_gym.problem.ageing import LifeOptions
 from bfc_gym.problem.limits import SOC_TOLERANCE
 from bfc_gym.problem.objective import OBJECTIVES
 from bfc_gym.problem.scenario import Scenario
 from bfc_gym.problem.scoring import Outcome, Scorer
 from bfc_gym.problem.sensors import SensorBank
-from bfc_gym.problem.signals import AMPERES, CORE, OBSERVED, POWER, TEMPERATURE, Output
+from bfc_gym.problem.signals import AMPERES, OBSERVED, POWER, TEMPERATURE, Output
 from bfc_gym.support.errors import InputError
 from bfc_gym.support.jit import cached_jit
 
@@ -37,11 +39,23 @@ _EXTREMES = {
 }
 # Each power is the step's current times the voltage in this view.
 _POWERS = {POWER.name: View.END, "highest_power_w": View.HIGHEST}
+# The outputs that only some trajectories have, and the one that `info` leaves out.
+_FURTHER_OUTPUTS = (Output.CORE_TEMPERATURE_C, Output.PLATING_LOSS_AH)
+_INTERNAL_OUTPUT = Output.SEI_EXPOSURE_S
 #: The numbers that every trajectory has. `info` has the SEI loss only if the cell model has it.
-INFO_KEYS = (*_EPISODE_KEYS, *(output.key for output in Output if output != CORE.output))
+INFO_KEYS = (
+    *_EPISODE_KEYS,
+    *(output.key for output in Output if output not in (*_FURTHER_OUTPUTS, _INTERNAL_OUTPUT)),
+)
 #: The numbers that come with a core temperature, a heater or cooler, several cells or checks in a step, and
-#: a charger's limits.
-FURTHER_INFO_KEYS = (CORE.name, *_THERMAL_KEYS, *_EXTREMES, *_POWERS, AMPERES.name)
+#: a charger's limits. The plating loss is among them because stored trajectories may lack it.
+FURTHER_INFO_KEYS = (
+    *(output.key for output in _FURTHER_OUTPUTS),
+    *_THERMAL_KEYS,
+    *_EXTREMES,
+    *_POWERS,
+    AMPERES.name,
+)
 
 
 class InfoTable(NamedTuple):
@@ -92,6 +106,7 @@ class EpisodeBatch:
         self._scorer = Scorer(self.task, count, scenario.reward)
         self._sensors = SensorBank(scenario, count)
         self._resting_cell = RestingCell(equilibrium)
+        self._health = HealthTracker(self.plant, self._resting_cell)
         self.observation_space = spaces.Box(
             self._sensors.low.astype(np.float32), self._sensors.high.astype(np.float32)
         )
@@ -108,7 +123,9 @@ class EpisodeBatch:
         )
         self._rests_at_target = scenario.stop_at_target and self.objective.has_deadline
         self._terminates, self._truncates = self._ends_by_outcome()
-        self._model_outputs = np.array(self.plant.engine.summary.outputs)
+        self._model_outputs = np.array(
+            [each for each in self.plant.engine.summary.outputs if each != _INTERNAL_OUTPUT]
+        )
         self._extremes = self._list_extremes()
         self._powers = self._list_powers()
         self._reports_amperes = scenario.limits.has_limit(AMPERES)
@@ -154,11 +171,17 @@ class EpisodeBatch:
             thermal_w = self._thermostat_w() if self._has_thermal else 0.0
         return self.task.to_action(c_rate, thermal_w)
 
-    def reset(self, rngs: Mapping[int, np.random.Generator], initial_soc: float | None = None) -> None:
+    def reset(
+        self,
+        rngs: Mapping[int, np.random.Generator],
+        initial_soc: float | None = None,
+        lives: Mapping[int, LifeOptions] | None = None,
+    ) -> None:
         """Start an episode in each sub-environment whose index has a generator in `rngs`."""
         plant = self.plant
         envs = np.array(list(rngs), dtype=int)
-        plant.start(envs, np.array([plant.draw(rng) for rng in rngs.values()]), initial_soc)
+        losses = self._health.reset(envs, lives or {})
+        plant.start(envs, np.array([plant.draw(rng) for rng in rngs.values()]), initial_soc, losses)
         for env, rng in rngs.items():
             self._sensors.reset(env, rng)
         self._sensors.start(plant.view(View.SENSED), plant.ambient_c, envs)
@@ -220,6 +243,10 @@ class EpisodeBatch:
         """Return the masks of the episodes that have terminated, and of those that were truncated."""
         return self._terminates[self.outcome], self._truncates[self.outcome]
 
+    def health(self, envs: np.ndarray) -> dict[str, np.ndarray]:
+        """Return `info["health"]` of the sub-environments with these indices, whose episodes have ended."""
+        return self._health.after_episode(envs)
+
     def info_table(self) -> InfoTable:
         """Return the true values of every sub-environment."""
         plant = self.plant
@@ -262,7 +289,7 @@ class EpisodeBatch:
 
     def _list_info_keys(self) -> tuple[str, ...]:
         """Return the names of the rows of `info_table`."""
-        keys = [*_EPISODE_KEYS, *(output.key for output in self.plant.engine.summary.outputs)]
+        keys = [*_EPISODE_KEYS, *(Output(output).key for output in self._model_outputs)]
         if self._has_thermal:
             keys += _THERMAL_KEYS
         keys += [*self._extremes, *self._powers]

@@ -94,6 +94,8 @@ class _SingleEnv(gymnasium.Env[np.ndarray, np.ndarray]):
                 without a seed.
             options: Settings for this episode alone. `initial_soc` is a fraction from 0 to below the target.
                 `scenario` chooses one of the environment's scenarios, by its name or its index.
+                `health` is a last step's `info["health"]`, whose losses replace the drawn ones, or `{}` for a
+                new cell. `cycles` is the number of cycles for which the episode stands, which is otherwise 1.
 
         Returns:
             The first observation, and an `info` with the keys that `step` describes.
@@ -118,7 +120,8 @@ class _SingleEnv(gymnasium.Env[np.ndarray, np.ndarray]):
         `info` holds true values at the end of the step, whatever the sensors read:
 
         - `time_s`, `c_rate`, `voltage_v`, `temperature_c`, `soc` and `anode_potential_v`;
-        - `energy_in_wh`, `energy_stored_wh` and, if the cell has SEI, `sei_loss_ah`, all since the reset;
+        - `energy_in_wh`, `energy_stored_wh`, `plating_loss_ah` and, if the cell has SEI, `sei_loss_ah`, all
+          since the reset;
         - `stage_cost`, which is the paper's, and `cost`, which is the constraint cost;
         - `violations` and `excess`, which say for each limit whether it is passed and by how much;
         - with a heater or cooler, `thermal_w` and `thermal_energy_wh`;
@@ -127,7 +130,8 @@ class _SingleEnv(gymnasium.Env[np.ndarray, np.ndarray]):
           `lowest_anode_potential_v`, and any `highest_core_temperature_c` and `highest_power_w`;
         - with several scenarios, the name of this episode's `scenario`;
         - on the last step, the `outcome`: `"charged"`, `"timeout"`, `"tripped"` or `"solver_failure"`. A
-          charged episode also has `charge_time_s`.
+          charged episode also has `charge_time_s`;
+        - on the last step, the cell's `health` after this charge and the rest of its cycle, for `reset`.
 
         Args:
             action: An array of the action space's shape, as the class describes it. Values outside the space
@@ -152,6 +156,7 @@ class _SingleEnv(gymnasium.Env[np.ndarray, np.ndarray]):
 
         self.is_running = False
         info["outcome"] = Outcome(outcome).name.lower()
+        info["health"] = {key: value.item() for key, value in batch.health(np.array([0])).items()}
         if outcome == CHARGED:
             info["charge_time_s"] = batch.charge_time_s.item()
         terminated, truncated = batch.ends()

@@ -95,9 +95,9 @@ class _VectorEnv(VectorEnv):
 
         Args:
             seed: One seed, so that sub-environment i gets `seed + i`, or a list with a seed or None for each.
-            options: `reset_mask` is a boolean array of the sub-environments to reset. `initial_soc` and
-                `scenario` are as in the single environment. Each is one value for all, or a list with one for
-                each, in which None leaves it to chance.
+            options: `reset_mask` is a boolean array of the sub-environments to reset. The others are
+                as in the single environment. Each is one value for all, or a list with one for each, in which
+                None leaves it out. `health` may also be the dict of arrays that `infos["health"]` is.
 
         Returns:
             The observations of all sub-environments, and the `infos` of those that were reset.
@@ -194,6 +194,8 @@ class _VectorEnv(VectorEnv):
         for key, value in options.items():
             if isinstance(value, np.ndarray):
                 value = value.tolist()
+            if isinstance(value, Mapping):
+                value = self._split(key, value, mask)
             columns[key] = value if isinstance(value, list | tuple) else [value] * self.num_envs
             if len(columns[key]) != self.num_envs:
                 raise InputError(f"Give one {key}, or {self.num_envs} of them, not {len(value)}.")
@@ -201,6 +203,26 @@ class _VectorEnv(VectorEnv):
             env: self._pool.parse_options({key: column[env] for key, column in columns.items()})
             for env in np.flatnonzero(mask).tolist()
         }
+
+    def _split(self, option: str, arrays: Mapping[Any, Any], mask: np.ndarray) -> list[dict[Any, Any]]:
+        """Turn an option that is a dict in the form of `infos` into a dict for each sub-environment."""
+        columns = {}
+        for key, value in arrays.items():
+            values = value.tolist() if isinstance(value, np.ndarray) else value
+            columns[key] = values if isinstance(values, list | tuple) else [values] * self.num_envs
+            if len(columns[key]) != self.num_envs:
+                raise InputError(
+                    f"Give one {key} in {option}, or {self.num_envs} of them, not {len(values)}."
+                )
+        for key in [key for key in columns if str(key).startswith("_")]:
+            has_key = columns.pop(key)
+            lacking = [env for env in np.flatnonzero(mask).tolist() if not has_key[env]]
+            if lacking:
+                raise InputError(
+                    f"This {option} has no values for sub-environment {lacking[0]}, whose episode had not "
+                    'ended. Reset only those that have, with the option "reset_mask": infos["_health"].'
+                )
+        return [{key: column[env] for key, column in columns.items()} for env in range(self.num_envs)]
 
     def _restart(self, mask: np.ndarray, options: Mapping[int, ResetOptions] | None = None) -> None:
         envs = np.flatnonzero(mask).tolist()
@@ -250,7 +272,12 @@ class _VectorEnv(VectorEnv):
         outcome = np.where(mask, self._batch.outcome, RUNNING)
         if not np.count_nonzero(outcome):
             return {}
-        infos = _with_masks({"outcome": _OUTCOME_NAMES[outcome]}, outcome != RUNNING)
+        ended = outcome != RUNNING
+        health = {}
+        for key, values in self._batch.health(np.flatnonzero(ended)).items():
+            health[key] = np.zeros(self.num_envs)
+            health[key][ended] = values
+        infos = _with_masks({"outcome": _OUTCOME_NAMES[outcome], "health": _with_masks(health, ended)}, ended)
         charged = outcome == CHARGED
         if charged.any():
             infos |= _with_masks(

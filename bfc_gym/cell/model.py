@@ -21,6 +21,7 @@ from bfc_gym.cell.parameters import (
     with_overrides,
 )
 from bfc_gym.cell.quiet import pybamm, silenced
+from bfc_gym.cell.side_reactions import PLATING_LOSS, SEI_EXPOSURE, add_side_reactions
 from bfc_gym.cell.summary import SEI_ACTIVATION_ENERGY, ModelSummary
 from bfc_gym.cell.tuning import (
     CONTACT_RESISTANCE,
@@ -205,6 +206,7 @@ def _build(cell: Cell) -> CellModel:
         values = tuned(untuned, tuning_of(cell) | {name: pybamm.InputParameter(name) for name in cell.free})
     parameters = pybamm.ParameterValues(_with_inputs(values, inputs, equilibrium.capacity_ah))
     _add_energy_counter(model, equilibrium.capacity_ah)
+    add_side_reactions(model)
     thermal.add_heater(model, inputs[Input.THERMAL_W])
 
     geometry = model.default_geometry
@@ -276,6 +278,9 @@ def _outputs_of(
             "Negative electrode surface potential difference at separator interface [V]"
         ),
         Output.ENERGY_IN_WH: read(_ENERGY),
+        # Where plating starts or stops within a solver's step, the sum can dip below 0 by a rounding error.
+        Output.PLATING_LOSS_AH: pybamm.maximum(read(PLATING_LOSS), 0),
+        Output.SEI_EXPOSURE_S: read(SEI_EXPOSURE),
     }
     if thermal.CORE_TEMPERATURE in model.variables:
         outputs[Output.TEMPERATURE_C] = read(thermal.CAN_TEMPERATURE) - ZERO_CELSIUS_K

@@ -9,6 +9,7 @@ from bfc_gym.batch import RUNNING, EpisodeBatch
 from bfc_gym.learning.action import absolute_action
 from bfc_gym.learning.observation import BOUND, COLUMNS, ObservationEncoder
 from bfc_gym.learning.reward import ShapedReward
+from bfc_gym.problem.ageing import LifeOptions
 from bfc_gym.problem.charger import ChargerLimiter
 from bfc_gym.problem.scenario import Scenario
 from bfc_gym.problem.signals import CURRENT, OBSERVED, VOLTAGE, Output
@@ -37,8 +38,13 @@ class LearningBatch(EpisodeBatch):
         actions[:, 0] = np.clip(change, -1, 1)
         return actions
 
-    def reset(self, rngs: Mapping[int, np.random.Generator], initial_soc: float | None = None) -> None:
-        super().reset(rngs, initial_soc)
+    def reset(
+        self,
+        rngs: Mapping[int, np.random.Generator],
+        initial_soc: float | None = None,
+        lives: Mapping[int, LifeOptions] | None = None,
+    ) -> None:
+        super().reset(rngs, initial_soc, lives)
         envs = np.array(list(rngs), dtype=int)
         self._reward.reset(envs, self.plant.outputs[envs, Output.SOC])
         if self._charger.is_active:

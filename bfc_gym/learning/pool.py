@@ -11,6 +11,7 @@ from gymnasium import spaces
 from bfc_gym.batch import MAX_CELLS_IN_BATCH, EpisodeBatch, InfoTable
 from bfc_gym.learning.batch import LearningBatch
 from bfc_gym.learning.labels import MIXED_INPUTS, RL_ENV_ID, labelled
+from bfc_gym.problem.ageing import LifeOptions, parse_life_options
 from bfc_gym.problem.scenario import Scenario
 from bfc_gym.problem.scenario_files import BUILT_IN_SCENARIOS, SUITES, load_scenario
 from bfc_gym.support.errors import InputError, match_name
@@ -21,6 +22,7 @@ Scenarios = StrPath | Scenario | Sequence[StrPath | Scenario]
 _NamedColumns = tuple[tuple[str, ...], np.ndarray]
 
 MAX_SCENARIOS = 256
+_RESET_OPTIONS = ("initial_soc", "scenario", *LifeOptions._fields)
 
 
 def load_scenarios(source: Scenarios, changes: Mapping[str, Any] | None = None) -> tuple[Scenario, ...]:
@@ -50,10 +52,12 @@ class ResetOptions(NamedTuple):
     Attributes:
         initial_soc: The SOC at the start.
         scenario: The index of the scenario.
+        life: The options `health` and `cycles`, if either is given.
     """
 
     initial_soc: float | None = None
     scenario: int | None = None
+    life: LifeOptions | None = None
 
 
 class ScenarioPool:
@@ -105,26 +109,30 @@ class ScenarioPool:
             return ResetOptions()
         if not isinstance(options, Mapping):
             raise InputError(f"The options of a reset are a dict, not a {type(options).__name__}.")
-        given = {match_name("reset option", str(key), ResetOptions._fields): options[key] for key in options}
+        given = {match_name("reset option", str(key), _RESET_OPTIONS): options[key] for key in options}
         index = self._index_of(given.get("scenario"))
         initial_soc = given.get("initial_soc")
+        life = parse_life_options(given.get("health"), given.get("cycles"))
         if initial_soc is None:
-            return ResetOptions(scenario=index)
+            return ResetOptions(None, index, life)
         for batch in self.batches if index is None else [self.batches[index]]:
             batch.check_initial_soc(initial_soc)
-        return ResetOptions(float(initial_soc), index)
+        return ResetOptions(float(initial_soc), index, life)
 
     def reset(self, rngs: Mapping[int, np.random.Generator], options: Mapping[int, ResetOptions]) -> None:
         """Start an episode in each sub-environment whose index has a generator in `rngs`."""
         # Those with the same scenario and initial SOC are started together.
         groups: dict[tuple[int, float | None], dict[int, np.random.Generator]] = {}
+        lives = {}
         for env, rng in rngs.items():
-            initial_soc, index = options.get(env, ResetOptions())
+            initial_soc, index, life = options.get(env, ResetOptions())
+            if life is not None:
+                lives[env] = life
             if index is None:
                 index = int(rng.integers(len(self.batches))) if len(self.batches) > 1 else 0
             groups.setdefault((index, initial_soc), {})[env] = rng
         for (index, initial_soc), group in groups.items():
-            self.batches[index].reset(group, initial_soc)
+            self.batches[index].reset(group, initial_soc, lives)
             for env in group:
                 if self._drawn[env] != index:
                     self.batch_of(env).abandon(env)
@@ -157,6 +165,11 @@ class ScenarioPool:
     def ends(self) -> tuple[np.ndarray, np.ndarray]:
         terminated, truncated = zip(*(batch.ends() for batch in self.batches), strict=True)
         return self._gather(terminated), self._gather(truncated)
+
+    def health(self, envs: np.ndarray) -> dict[str, np.ndarray]:
+        by_batch = [batch.health(envs) for batch in self.batches]
+        own = (self._drawn[envs], np.arange(len(envs)))
+        return {key: np.array([each[key] for each in by_batch])[own] for key in by_batch[0]}
 
     def info_table(self) -> InfoTable:
         """Return the keys and flags of all scenarios. What a sub-environment's scenario lacks is NaN."""

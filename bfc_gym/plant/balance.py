@@ -20,6 +20,14 @@ _BISECTIONS = 52
 # The losses that move one electrode against the other.
 _BALANCE_LOSSES = slice(Input.LITHIUM_LOSS, Input.CATHODE_LOSS + 1)
 _FIRST_STOICHIOMETRY = len(Input)
+_NEUTRAL_INPUTS = np.array([each.neutral for each in Input])
+
+
+def neutral_inputs(shape: tuple[int, ...], equilibrium: Equilibrium) -> np.ndarray:
+    """Return the inputs of an array of fresh cells, whose stoichiometries `balance_cells` has yet to set."""
+    inputs = np.zeros((*shape, len(Input) + len(equilibrium.stoichiometry)))
+    inputs[..., :_FIRST_STOICHIOMETRY] = _NEUTRAL_INPUTS
+    return inputs
 
 
 def balance_cells(inputs: np.ndarray, equilibrium: Equilibrium, soc: float | np.ndarray) -> None:
@@ -35,7 +43,7 @@ def balance_cells(inputs: np.ndarray, equilibrium: Equilibrium, soc: float | np.
     inputs[..., Input.BALANCE_FACTOR] = 1.0
     if np.count_nonzero(inputs[..., _BALANCE_LOSSES]):
         socs = np.empty(inputs.shape[:-1])
-        socs[:] = soc
+        socs[...] = soc
         tables = (equilibrium.potential_v, equilibrium.electrode_stoichiometry)
         rows = inputs.reshape(socs.size, -1)
         _shift_cells(rows, socs.ravel(), equilibrium.material_ah, equilibrium.window, *tables)
@@ -48,7 +56,7 @@ def state_of_health(inputs: np.ndarray) -> np.ndarray:
 
 def initial_soc_of(inputs: np.ndarray, equilibrium: Equilibrium) -> np.ndarray:
     """Return the SOC at which the cells with these inputs started."""
-    fresh_anode_ah = inputs[..., _FIRST_STOICHIOMETRY:] @ equilibrium.material_ah[ANODE]
+    fresh_anode_ah = (inputs[..., _FIRST_STOICHIOMETRY:] * equilibrium.material_ah[ANODE]).sum(axis=-1)
     anode_ah = fresh_anode_ah * (1 - inputs[..., Input.ANODE_LOSS])
     empty_ah = equilibrium.empty_ah + inputs[..., Input.EMPTY_OFFSET_AH]
     return (anode_ah - empty_ah) / (equilibrium.capacity_ah * inputs[..., Input.BALANCE_FACTOR])

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bfc_gym.cell.equilibrium import Equilibrium
-from bfc_gym.plant.balance import balance_cells
+from bfc_gym.plant.balance import balance_cells, neutral_inputs
 from bfc_gym.problem.conditions import Conditions
 from bfc_gym.problem.scenario import Scenario
 from bfc_gym.problem.signals import ACTIVATION_ENERGIES, LOSSES, RATE_FACTORS, Input
@@ -28,7 +28,6 @@ _SPREAD_KEYS = {
 }
 # An enum's properties are slow, so a reset reads them from here.
 _MATERIAL_INPUTS = [(each, each.key, spread_key, each.neutral) for each, spread_key in _SPREAD_KEYS.items()]
-_NEUTRAL_INPUTS = np.array([each.neutral for each in Input])
 
 
 class DrawnCells(NamedTuple):
@@ -63,7 +62,11 @@ def numbers_per_episode(scenario: Scenario) -> int:
 
 
 def draw_cells(
-    scenario: Scenario, equilibrium: Equilibrium, numbers: np.ndarray, initial_soc: float | None = None
+    scenario: Scenario,
+    equilibrium: Equilibrium,
+    numbers: np.ndarray,
+    initial_soc: float | None = None,
+    losses: np.ndarray | None = None,
 ) -> DrawnCells:
     """Turn random numbers into cells at rest.
 
@@ -73,6 +76,7 @@ def draw_cells(
         numbers: A row of numbers from -1 to 1 for each sub-environment. A row that is too short is padded
             with zeros, and zeros give the mean cell.
         initial_soc: The SOC that replaces the drawn one, if any.
+        losses: A row of `LOSSES` for each sub-environment, which replace the drawn ones unless they are NaN.
     """
     conditions = scenario.conditions
     module = scenario.module
@@ -105,8 +109,7 @@ def draw_cells(
     drawn_soc = scenario.initial_soc + of_episode["soc"] * conditions.initial_soc_spread
     soc = (drawn_soc if initial_soc is None else initial_soc) + of_cell["soc"] * module.soc_spread
 
-    inputs = np.zeros((count, module.cells, len(Input) + len(equilibrium.stoichiometry)))
-    inputs[..., : len(Input)] = _NEUTRAL_INPUTS
+    inputs = neutral_inputs((count, module.cells), equilibrium)
     inputs[..., Input.AMBIENT_C] = scenario.ambient_c + of_episode["ambient"] * conditions.ambient_spread_k
     if scenario.initial_temperature_c is not None or conditions.initial_temperature_spread_k:
         offset_k = of_episode["initial_temperature"] * conditions.initial_temperature_spread_k
@@ -119,6 +122,9 @@ def draw_cells(
     inputs[..., Input.ANODE_KINETICS_FACTOR] = conditions.anode_kinetics_factor * kinetics
     inputs[..., Input.SERIES_RESISTANCE_OHM] = series_ohm
     _draw_materials(inputs, conditions, of_episode)
+    if losses is not None:
+        given = losses[:, None]
+        inputs[..., LOSSES] = np.where(np.isnan(given), inputs[..., LOSSES], given)
     balance_cells(inputs, equilibrium, soc)
     change_at_s = conditions.change_at_s + of_episode["change"][:, 0] * conditions.change_spread_s
     return DrawnCells(inputs, change_at_s)
@@ -133,8 +139,7 @@ def lowest_state_of_health(scenario: Scenario, equilibrium: Equilibrium) -> floa
     numbers = dict.fromkeys(_MATERIAL_NUMBERS, np.zeros(len(corners))) | dict(
         zip(names, corners.T, strict=True)
     )
-    inputs = np.zeros((len(corners), len(Input) + len(equilibrium.stoichiometry)))
-    inputs[:, : len(Input)] = _NEUTRAL_INPUTS
+    inputs = neutral_inputs((len(corners),), equilibrium)
     _draw_materials(inputs, conditions, numbers)
     balance_cells(inputs, equilibrium, scenario.initial_soc)
     smallest = (

@@ -159,15 +159,22 @@ class Plant:
         """Draw the random numbers of one episode, for `start`."""
         return rng.uniform(-1, 1, self._numbers_per_episode)
 
-    def start(self, envs: np.ndarray, numbers: np.ndarray, initial_soc: float | None = None) -> None:
+    def start(
+        self,
+        envs: np.ndarray,
+        numbers: np.ndarray,
+        initial_soc: float | None = None,
+        losses: np.ndarray | None = None,
+    ) -> None:
         """Put new cells, at rest, in some of the sub-environments.
 
         Args:
             envs: Their indices.
             numbers: A row of random numbers from `draw` for each.
             initial_soc: The SOC that replaces the drawn one, if any.
+            losses: A row of `LOSSES` for each, which replace the drawn ones unless they are NaN.
         """
-        drawn = draw_cells(self.scenario, self.engine.equilibrium, numbers, initial_soc)
+        drawn = draw_cells(self.scenario, self.engine.equilibrium, numbers, initial_soc, losses)
         states, views = self._at_rest(drawn.inputs)
         if not np.isfinite(views).all():
             source = self.scenario.cell.source

@@ -35,25 +35,21 @@ class RestingCell:
     ) -> np.ndarray:
         """Return the fresh cell's open-circuit voltage."""
         charge_ah = (soc - initial_soc) * self._equilibrium.capacity_ah
-        cathode = (
-            self._fresh_lithiation(CATHODE, initial_soc) - charge_ah / self._equilibrium.electrode_ah[CATHODE]
-        )
-        return self._potential_at(CATHODE, cathode, temperature_c) - self.anode_potential_v(
-            soc, temperature_c
-        )
+        cathode_ah = self._equilibrium.electrode_ah[CATHODE]
+        cathode = self._fresh_lithiation(CATHODE, initial_soc) - charge_ah / cathode_ah
+        cathode_v = self._potential_at(CATHODE, cathode, temperature_c)
+        return cathode_v - self.anode_potential_v(soc, temperature_c)
+
+    def anode_potential_of(
+        self, inputs: np.ndarray, soc: np.ndarray, temperature_c: np.ndarray
+    ) -> np.ndarray:
+        """Return the anode's open-circuit potential in any cells, from a row of inputs for each."""
+        return self._potential_at(ANODE, self._lithiation_of(ANODE, inputs, soc), temperature_c)
 
     def voltage_of(self, inputs: np.ndarray, soc: np.ndarray, temperature_c: np.ndarray) -> np.ndarray:
-        """Return the open-circuit voltage of any cells, from a row of the model's inputs for each."""
-        equilibrium = self._equilibrium
-        capacity_ah = equilibrium.capacity_ah * inputs[:, Input.BALANCE_FACTOR]
-        charge_ah = (soc - initial_soc_of(inputs, equilibrium)) * capacity_ah
-        # These are the lithium that electrodes of the fresh size would hold at the same lithiation.
-        anode_ah, cathode_ah = equilibrium.material_ah @ inputs[:, _FIRST_STOICHIOMETRY:].T
-        anode_ah = anode_ah + charge_ah / (1 - inputs[:, Input.ANODE_LOSS])
-        cathode_ah = cathode_ah - charge_ah / (1 - inputs[:, Input.CATHODE_LOSS])
-        anode_v = self._potential_at(ANODE, anode_ah / equilibrium.electrode_ah[ANODE], temperature_c)
-        cathode_v = self._potential_at(CATHODE, cathode_ah / equilibrium.electrode_ah[CATHODE], temperature_c)
-        return cathode_v - anode_v
+        """Return the open-circuit voltage of any cells, from a row of inputs for each."""
+        cathode_v = self._potential_at(CATHODE, self._lithiation_of(CATHODE, inputs, soc), temperature_c)
+        return cathode_v - self.anode_potential_of(inputs, soc, temperature_c)
 
     def stored_energy_wh(
         self,
@@ -81,6 +77,18 @@ class RestingCell:
     def _fresh_lithiation(self, electrode: int, soc: float | np.ndarray) -> np.ndarray:
         empty, full = self._equilibrium.window[electrode]
         return empty + soc * (full - empty)
+
+    def _lithiation_of(self, electrode: int, inputs: np.ndarray, soc: np.ndarray) -> np.ndarray:
+        equilibrium = self._equilibrium
+        capacity_ah = equilibrium.capacity_ah * inputs[:, Input.BALANCE_FACTOR]
+        charge_ah = (soc - initial_soc_of(inputs, equilibrium)) * capacity_ah
+        # Both terms are the lithium that an electrode of the fresh size would hold at the same lithiation.
+        initial_ah = (inputs[:, _FIRST_STOICHIOMETRY:] * equilibrium.material_ah[electrode]).sum(axis=1)
+        if electrode == ANODE:
+            added_ah = charge_ah / (1 - inputs[:, Input.ANODE_LOSS])
+        else:
+            added_ah = -charge_ah / (1 - inputs[:, Input.CATHODE_LOSS])
+        return (initial_ah + added_ah) / equilibrium.electrode_ah[electrode]
 
     def _potential_at(
         self, electrode: int, lithiation: np.ndarray, temperature_c: float | np.ndarray

@@ -96,6 +96,9 @@ class Output(IntEnum):
     SEI_LOSS_AH = auto()
     #: Optional: the temperature on the cell's axis, if its `core_to_surface_k_w` is above 0.
     CORE_TEMPERATURE_C = auto()
+    PLATING_LOSS_AH = auto()
+    #: The integral of `sei_growth_rate`. It serves only to update the cell's health.
+    SEI_EXPOSURE_S = auto()
 
     @property
     def key(self) -> str:

@@ -87,6 +87,7 @@ def measure(trajectory: Trajectory, limits: Limits) -> dict[str, Any]:
         "plating_margin_v": min_anode_potential_v - (limits.min_anode_potential_v or 0.0),
         "energy_efficiency": energy_efficiency,
         "sei_loss_ah": _last_finite(trajectory["sei_loss_ah"]),
+        "plating_loss_ah": _last_finite(trajectory.get("plating_loss_ah", np.empty(0))),
         "end_time_s": _last_finite(trajectory["time_s"]),
         "thermal_energy_wh": _last_finite(trajectory.get("thermal_energy_wh", np.empty(0))),
         "act_ms_median": _reduce_finite(np.median, steps["act_ms"]),

@@ -58,6 +58,7 @@ _ADDED_IN_VERSION_3 = {"self_reported": bool, "salt_digest": str}
 COLUMNS: Mapping[str, type] = {**_VERSION_1_COLUMNS, **_ADDED_IN_VERSION_2, **_ADDED_IN_VERSION_3}
 # A table has each of these only if one of its episodes has a value for it.
 _OPTIONAL_COLUMNS: Mapping[str, type] = {
+    "plating_loss_ah": float,
     **dict.fromkeys(OPTIONAL_PEAKS, float),
     **{name: float for rule in OPTIONAL_RULES for name in limit_columns(rule)},
 }

@@ -144,7 +144,7 @@ def test_the_spaces_and_the_info_of_an_environment(name):
     assert RELEASES["1.1"]["environments"][name] == {
         "observation": list(observation.shape),
         "action": list(env.action_space.shape),
-        "info": list(info),
+        "info": [key for key in info if key != "plating_loss_ah"],  # the one key that has been added
         "violations": list(info["violations"]),
     }
 
