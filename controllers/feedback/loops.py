@@ -8,7 +8,8 @@ import math
 from dataclasses import dataclass
 
 from bfc_gym.problem.task import Measurement, Task
-from controllers.feedback.thermal_response import ThermalResponse, sensor_decay
+from controllers.feedback.thermal_response import ThermalResponse
+from controllers.toolkit.response import sensor_decay
 
 # A ramp to rest is planned for this fraction of the missing SOC, as a cell may hold less than its nominal.
 _LANDING_FRACTION = 0.7

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from bfc_gym.data.dataset import Dataset
+from controllers.toolkit.response import sensor_decay
 
 # The candidates for the time constant of the temperature sensor, in seconds.
 _LAGS_S = (0.0, 5.0, 10.0, 15.0, 20.0, 30.0, 45.0, 70.0, 100.0)
@@ -28,11 +29,6 @@ class ThermalResponse:
     kelvin_per_w: float = 0.0
     lag_steps: float = 0.0
     c_rate: float = math.inf
-
-
-def sensor_decay(lag_steps: float) -> float:
-    """Return the fraction of a sensor's error that remains after one step."""
-    return math.exp(-1 / lag_steps) if lag_steps > 0 else 0.0
 
 
 def fit_thermal_response(data: Dataset, span_s: float) -> ThermalResponse | None:

@@ -1,4 +1,6 @@
-"""The noise of a cell's sensors, estimated from offline data."""
+"""The lag of a cell's sensors, and their noise as the offline data shows it."""
+
+import math
 
 import numpy as np
 
@@ -10,6 +12,11 @@ _THIRD_DIFFERENCE_VARIANCE = 20
 _MEDIAN_ABSOLUTE_DEVIATION = 0.6745
 # The noise is estimated on this share of the steps, in which the current is steadiest.
 _STEADY_SHARE = 0.2
+
+
+def sensor_decay(lag_steps: float) -> float:
+    """Return the fraction of a sensor's error that remains after one step."""
+    return math.exp(-1 / lag_steps) if lag_steps > 0 else 0.0
 
 
 def noise(data: Dataset, column: str) -> float:
