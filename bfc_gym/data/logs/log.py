@@ -25,6 +25,9 @@ class Log(Samples):
         path: The file that was read.
         time_s: The time since the first sample, in seconds. It never decreases, but it may repeat.
         current_a: The current in amperes. It is positive on charge, whatever the file's convention is.
+        mean_current_a: The mean current since the previous sample, from which the charge is counted. It
+            differs from `current_a` where an Ah counter, the step time or a taper shows that the current
+            changed in between. After a gap it is NaN, unless the log shows the charge in the gap.
         voltage_v: The terminal voltage, in volts.
         temperature_c: The cell's temperature in °C, or None.
         soc: The state of charge as a fraction. It is the log's own, or else is counted from `initial_soc`
@@ -89,9 +92,7 @@ class Log(Samples):
             each signal (`ranges`), `charged_ah`, `discharged_ah`, `capacity_ah` and the `warnings`.
         """
         intervals = np.diff(self.time_s)
-        charge_ah = self.current_a[1:] * intervals / 3600
-        # The intervals between segments are gaps, in which the current is unknown.
-        charge_ah[[segment.start - 1 for segment in self.segments[1:]]] = 0
+        charge_ah = np.diff(self.charge_ah())
         readings = {name: getattr(self, name) for name in ("current_a", "voltage_v", "temperature_c", "soc")}
         return {
             "file": str(self.path),

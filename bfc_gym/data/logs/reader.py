@@ -1,4 +1,4 @@
-"""The reader of cycler logs. It runs the stages in turn: table, parsing, units, time, sign and SOC."""
+"""The reader of cycler logs. Its stages are table, parsing, units, time, sign, charge and SOC."""
 
 import itertools
 import warnings as python_warnings
@@ -10,12 +10,14 @@ import numpy as np
 
 from bfc_gym.data.logs.log import Log
 from bfc_gym.data.logs.meaning import units
+from bfc_gym.data.logs.meaning.charge import mean_currents
 from bfc_gym.data.logs.meaning.conversion import ConvertedColumns, convert_columns
 from bfc_gym.data.logs.meaning.parsed_columns import parse_columns
+from bfc_gym.data.logs.meaning.plausibility import check_charge
 from bfc_gym.data.logs.meaning.sign import detect_sign
 from bfc_gym.data.logs.meaning.soc import check_logged_soc, derive_soc
 from bfc_gym.data.logs.meaning.timeline import Timeline, find_gaps, find_splices, repair_timeline
-from bfc_gym.data.logs.notation.columns import Column
+from bfc_gym.data.logs.notation.columns import Column, is_temperature_symbol
 from bfc_gym.data.logs.notation.options import LogOptions
 from bfc_gym.data.logs.notation.vocabulary import CLOCK, DATE_TIME, STEP_TIME
 from bfc_gym.data.logs.tables.table import Table
@@ -110,7 +112,7 @@ def _read_with_best_time(table: Table, options: LogOptions) -> _TimedColumns:
     time_columns = table.header.columns["time"]
     if options.interval_s:
         counted = _read_with_time(None, table, options)
-        unused = [column for column in time_columns if column.label != "T"]
+        unused = [column for column in time_columns if not is_temperature_symbol(column.label)]
         if unused:
             counted.converted.warnings.append(f"--interval-s was followed, so {unused[0].label!r} is unused.")
         return counted
@@ -157,7 +159,7 @@ def _read_with_time(time: Column | None, table: Table, options: LogOptions) -> _
 def _assemble(
     file: Path, table: Table, converted: ConvertedColumns, timeline: Timeline, options: LogOptions
 ) -> Log:
-    """Put the rows in order, split them into segments, and settle the current's sign and the SOC."""
+    """Order the rows, split them into segments, and settle the current's sign, the charge and the SOC."""
     warnings = [*table.warnings, *converted.warnings, *timeline.warnings]
     # Each array is released as soon as it is reordered, to limit the peak memory.
     values = {name: converted.values.pop(name)[timeline.rows] for name in list(converted.values)}
@@ -192,6 +194,19 @@ def _assemble(
         given=options.positive,
         warnings=warnings,
     )
+    if step_s:  # Each row of an exported dataset has the mean current of its step.
+        mean_current_a = np.where(np.r_[True, continuous], current_a, np.nan)
+    else:
+        counters = {column: converted.counters.pop(column)[timeline.rows] for column in [*converted.counters]}
+        mean_current_a = mean_currents(
+            time_s,
+            current_a,
+            voltage_v,
+            continuous,
+            step_time=values.pop("step_time", None),
+            counters=counters,
+            warnings=warnings,
+        )
     columns = dict(converted.columns)
     if sign.positive != "either":
         columns.pop("state", None)
@@ -199,6 +214,7 @@ def _assemble(
         path=file,
         time_s=time_s,
         current_a=current_a,
+        mean_current_a=mean_current_a,
         voltage_v=voltage_v,
         temperature_c=values.get("temperature"),
         soc=values.get("soc"),
@@ -213,6 +229,7 @@ def _assemble(
         warnings=warnings,
         ambient_c=values.get("ambient"),
     )
+    check_charge(log, converted.time_unit_is_assumed, warnings)
     return replace(log, soc=_soc(log, options))
 
 
@@ -255,9 +272,8 @@ def _soc(log: Log, options: LogOptions) -> np.ndarray | None:
                 "Counting the SOC from --initial-soc needs the capacity too. Give --capacity-ah."
             )
         return log.soc
-    c_rate = log.current_a / log.capacity_ah
     if log.soc is not None:
-        check_logged_soc(log.time_s, c_rate, log.soc, log.segments, log.warnings)
+        check_logged_soc(log.soc, log.charge_ah() / log.capacity_ah, log.segments, log.warnings)
     elif options.initial_soc:
-        return derive_soc(log.time_s, c_rate, log.voltage_v, log.segments, options.initial_soc, log.warnings)
+        return derive_soc(log, log.capacity_ah, options.initial_soc, log.warnings)
     return log.soc

@@ -43,11 +43,13 @@ def resample(log: Samples, step_s: float | None) -> tuple[Dataset, list[str]]:
     for segment in log.segments:
         time_s = log.time_s[segment]
         samples = np.arange(segment.start, segment.stop)
+        mean_a = log.mean_current_a[samples[1:]]
         if log.control_step_s:  # In an exported dataset, the first row is a whole step too.
             time_s = np.r_[time_s[0] - log.control_step_s, time_s]
             samples = np.r_[segment.start, samples]
+            mean_a = np.r_[log.current_a[segment.start], mean_a]
         if time_s[-1] - time_s[0] >= step_s * (1 - 1e-9):
-            grid = StepGrid(time_s, log.current_a[samples], step_s)
+            grid = StepGrid(time_s, log.current_a[samples], mean_a, step_s)
             tables.append(_resample_segment(log, samples, time_s, grid, step_s))
             steps_off_grid += grid.share_off_grid * len(grid.ends_s)
     runs = [run for table in tables for run in _complete_runs(table)]

@@ -20,6 +20,7 @@ class Samples:
     path: Path
     time_s: np.ndarray
     current_a: np.ndarray
+    mean_current_a: np.ndarray
     voltage_v: np.ndarray
     temperature_c: np.ndarray | None
     soc: np.ndarray | None
@@ -28,3 +29,11 @@ class Samples:
     control_step_s: float | None
     segments: tuple[slice, ...]
     columns: dict[str, Column]
+
+    def charge_ah(self) -> np.ndarray:
+        """Count the charge that has entered the cell.
+
+        Returns:
+            The net charge since the first sample, in ampere-hours. A gap whose charge is unknown adds none.
+        """
+        return np.nancumsum(self.mean_current_a * np.diff(self.time_s, prepend=0)) / 3600

@@ -1,8 +1,8 @@
 """Cutting one segment of a log into control steps, each with its mean current and its final readings.
 
-A sample only shows that the current changed at some time since the previous sample. Cyclers log the end of
-each of their own steps, so as a rule the change is placed just after that previous sample. But if all changes
-fit one grid of control steps, as those of an excitation profile do, they are placed on that grid.
+A sample only shows that the current changed at some time since the previous sample. The change is placed
+where it gives the interval its mean current, which as a rule is just after that previous sample. But if all
+changes fit one grid of control steps, as those of an excitation profile do, they are placed on that grid.
 """
 
 import numpy as np
@@ -21,21 +21,45 @@ _MAX_SHARE_OFF_GRID = 0.1
 _MAX_FITTED_JUMPS = 400
 
 
+def switches(current_a: np.ndarray, mean_a: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Explain the mean current between each two samples by a switch from the one's current to the other's.
+
+    Returns:
+        The share of each interval that passes before the switch, and the mean current that this leaves
+        unexplained, such as that of a pulse which no sample shows.
+    """
+    rises_a = np.diff(current_a)
+    shortfalls_a = current_a[1:] - mean_a
+    delays = np.divide(shortfalls_a, rises_a, out=np.zeros(len(rises_a)), where=rises_a != 0).clip(0, 1)
+    return delays, delays * rises_a - shortfalls_a
+
+
 class StepGrid:
     """The grid of whole control steps in a segment. Less than one step is left out at each end.
+
+    Args:
+        time_s: The time of each sample.
+        current_a: The current of each sample.
+        mean_a: The mean current in each interval between two samples.
+        step_s: The control step.
 
     Attributes:
         boundaries_s: The start of the first step, followed by the end of each step.
         share_off_grid: The share of the current's jumps that fall inside steps, weighted by squared size.
     """
 
-    def __init__(self, time_s: np.ndarray, current_a: np.ndarray, step_s: float) -> None:
+    def __init__(self, time_s: np.ndarray, current_a: np.ndarray, mean_a: np.ndarray, step_s: float) -> None:
         self._time_s = time_s
         self._current_a = current_a
         self._step_s = step_s
 
-        # Find the jumps of the current. Noise is no jump, and nor is a taper that was logged slowly.
         intervals_s = np.diff(time_s)
+        delays, unseen_a = switches(current_a, mean_a)
+        #: For each interval, the time at which the current takes its next value.
+        self._switch_s = time_s[:-1] + delays * intervals_s
+        self._unseen_as = np.r_[0, np.cumsum(unseen_a * intervals_s)]
+
+        # Find the jumps of the current. Noise is no jump, and nor is a taper that was logged slowly.
         changes_a = np.abs(np.diff(current_a))
         is_long = intervals_s > _LONG_INTERVAL * step_s
         is_short = intervals_s < _SHORT_INTERVAL * step_s
@@ -45,15 +69,13 @@ class StepGrid:
         self._jumps = np.flatnonzero((changes_a > max(noise_a, 1e-4 * np.abs(current_a).max())) & ~tapers)
 
         # Fit the grid to the windows of time in which the jumps can have happened.
-        earliest_s = time_s[self._jumps]
-        latest_s = np.where(is_short[self._jumps], time_s[self._jumps + 1], earliest_s)
+        earliest_s = self._switch_s[self._jumps]
+        latest_s = np.where((is_short & (delays == 0))[self._jumps], time_s[self._jumps + 1], earliest_s)
         weights = changes_a[self._jumps] ** 2
         origin_s = self._best_origin_s(earliest_s, latest_s, weights)
         off_grid = self._distance_to_grid_s(origin_s, earliest_s, latest_s) > _TIMING_TOLERANCE * step_s
         self.share_off_grid = float(weights[off_grid].sum() / weights.sum()) if len(weights) else 0.0
 
-        #: For each interval, the time at which the current takes its next value.
-        self._switch_s = time_s[:-1] + np.where(tapers, intervals_s / 2, 0)
         if self.share_off_grid < _MAX_SHARE_OFF_GRID:
             boundary_s = origin_s + np.ceil((earliest_s - origin_s) / step_s - _ROUNDING) * step_s
             in_window = boundary_s <= latest_s + _ROUNDING * step_s
@@ -72,7 +94,8 @@ class StepGrid:
         """Return the charge from the first sample to each boundary, in ampere-seconds."""
         knots_s = np.concatenate([self._time_s[:1], self._switch_s, self._time_s[-1:]])
         charge_as = np.concatenate([[0], np.cumsum(self._current_a * np.diff(knots_s))])
-        return np.interp(self.boundaries_s, knots_s, charge_as)
+        unseen_as = np.interp(self.boundaries_s, self._time_s, self._unseen_as)
+        return np.interp(self.boundaries_s, knots_s, charge_as) + unseen_as
 
     def under_mean_current(self, voltage_v: np.ndarray) -> np.ndarray:
         """Return a voltage at the end of each step, as it would be under the step's mean current.

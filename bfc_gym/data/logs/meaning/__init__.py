@@ -1,1 +1,1 @@
-"""Interpreting the values of a table: their units, the timeline, the sign of the current and the SOC."""
+"""Interpreting the values of a table: units, timeline, the current's sign, the charge and the SOC."""

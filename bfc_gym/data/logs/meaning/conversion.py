@@ -25,6 +25,11 @@ _NOTABLY_HOTTER_K = 1.0
 _MAX_TYPICAL_C = 65
 #: Only above this median is the voltage that of a full cell, for which a value near 0 V is a dropout.
 _MIN_FULL_CELL_V = 1.5
+#: A cell that never comes this near to its ambient suggests that one of the two is misread.
+_MAX_FROM_AMBIENT_K = 15
+#: Against lithium, an anode is typically in this range. Lithium titanate is at 1.55 V.
+_MIN_ANODE_V = -0.2
+_MAX_ANODE_V = 2.0
 
 
 @dataclass(frozen=True)
@@ -34,18 +39,22 @@ class ConvertedColumns:
     Attributes:
         columns: The column that was chosen for each quantity, with its unit.
         values: The values of each quantity.
+        counters: The columns that may be Ah counters, each in its own unit.
         lines: The line of the file that each row came from.
         capacity_ah: The capacity that the user or the file states, if either does.
         control_step_s: The step that an exported dataset states.
+        time_unit_is_assumed: Whether nothing shows that the time is in seconds.
         decimal: The decimal mark.
         warnings: What was left out or assumed.
     """
 
     columns: dict[str, Column]
     values: dict[str, np.ndarray]
+    counters: dict[Column, np.ndarray]
     lines: np.ndarray
     capacity_ah: float | None
     control_step_s: float | None
+    time_unit_is_assumed: bool
     decimal: str
     warnings: list[str]
 
@@ -62,9 +71,14 @@ def convert_columns(parsed: ParsedColumns, header: Header, options: LogOptions) 
     raw = {name: parsed.values[column] for name, column in best.items()}
     capacity_ah = options.capacity_ah or _constant_value("capacity", best, raw)
     step_s = _constant_value("control_step", best, raw)
+    if "working_potential" in raw and "counter_potential" in raw:
+        for name, (column, volts) in _from_electrodes(best, raw, options, warnings).items():
+            best[name] = column
+            raw[name] = volts
 
+    time_unit = units.time_unit(best["time"], raw["time"], header, parsed.decimal, warnings)
     required_units = {
-        "time": units.time_unit(best["time"], raw["time"], header, parsed.decimal, warnings),
+        "time": time_unit or "s",
         "current": units.current_unit(best["current"], raw["current"], capacity_ah, warnings),
         "voltage": units.voltage_unit(best["voltage"], raw["voltage"], warnings),
     }
@@ -87,6 +101,8 @@ def convert_columns(parsed: ParsedColumns, header: Header, options: LogOptions) 
         if ambient:
             columns["ambient"] = ambient.column
             values["ambient"] = ambient.celsius
+        if ambient and sensor:
+            warnings += _check_against_ambient(sensor, ambient)
     for name in ("soc", "anode_potential"):
         if name not in raw:
             continue
@@ -104,6 +120,9 @@ def convert_columns(parsed: ParsedColumns, header: Header, options: LogOptions) 
     if states:
         columns["state"] = next((each for each in states if enough_rows(parsed.values[each] != 0)), states[0])
         values["state"] = parsed.values[columns["state"]][possible]
+    if "step_time" in raw:
+        values["step_time"] = raw["step_time"][possible]
+    counters = {column: parsed.values[column][possible] for column in parsed.columns.get("counter", ())}
 
     for name in ("current", "voltage"):
         if columns[name].name == LOOSE_MATCH:
@@ -112,7 +131,40 @@ def convert_columns(parsed: ParsedColumns, header: Header, options: LogOptions) 
         columns["discharge_current"] = best["discharge_current"]
     if options.interval_s:
         del columns["time"]
-    return ConvertedColumns(columns, values, lines, capacity_ah, step_s, parsed.decimal, warnings)
+    return ConvertedColumns(
+        columns, values, counters, lines, capacity_ah, step_s, time_unit is None, parsed.decimal, warnings
+    )
+
+
+def _from_electrodes(
+    columns: dict[str, Column], raw: dict[str, np.ndarray], options: LogOptions, warnings: list[str]
+) -> dict[str, tuple[Column, np.ndarray]]:
+    """Return the voltage and the anode potential of a three-electrode log, where it has no column of them."""
+    names = ("working_potential", "counter_potential")
+    if not all(enough_rows(~np.isnan(raw[name])) for name in names):
+        return {}
+    largest = max(np.nanmedian(np.abs(raw[name])) for name in names)
+    likely_unit = options.voltage_unit or ("mV" if largest > 1000 else "V")
+    volts = {name: units.convert(name, raw[name], columns[name].unit or likely_unit) for name in names}
+    # Either electrode may be wired as the working one.
+    anode, cathode = sorted(names, key=lambda name: np.nanmedian(volts[name]))
+    found = {}
+    if columns["voltage"].position == columns["working_potential"].position and not options.voltage_column:
+        label = f"{columns[cathode].label} - {columns[anode].label}"
+        found["voltage"] = (replace(columns[cathode], label=label, unit="V"), volts[cathode] - volts[anode])
+    # With two electrodes, the counter electrode is the reference too, and reads nothing.
+    is_measured = robust_max(np.abs(volts[anode])) > 0.002
+    if is_measured and options.anode_column is None and "anode_potential" not in raw:
+        typical_v = np.nanmedian(volts[anode])
+        if _MIN_ANODE_V < typical_v < _MAX_ANODE_V:
+            column = replace(columns[anode], unit=columns[anode].unit or likely_unit)
+            found["anode_potential"] = (column, raw[anode])
+        else:
+            warnings.append(
+                f"{columns[anode].label!r} is typically {typical_v:.3g} V, so its reference is not lithium, "
+                "and it was not taken as the anode potential."
+            )
+    return found
 
 
 def _guess_warning(name: str, column: Column, alternatives: Sequence[Column] = ()) -> str:
@@ -187,13 +239,25 @@ def _ambient(column: Column, values: np.ndarray, warnings: list[str]) -> _Temper
     return _TemperatureSensor(replace(column, unit=unit), celsius)
 
 
+def _check_against_ambient(cell: _TemperatureSensor, ambient: _TemperatureSensor) -> list[str]:
+    """Return a warning if the cell is always far from its ambient, as when a unit or a column is wrong."""
+    distances_k = np.abs(cell.celsius - ambient.celsius)
+    if np.isnan(distances_k).all() or -robust_max(-distances_k) < _MAX_FROM_AMBIENT_K:
+        return []
+    return [
+        f"{cell.column.label!r} is typically {np.nanmedian(cell.celsius):.1f} °C, and never near "
+        f"{ambient.column.label!r} at {np.nanmedian(ambient.celsius):.1f} °C. Check --temperature-column, "
+        "--temperature-unit and --ambient-column."
+    ]
+
+
 def _possible_rows(values: dict[str, np.ndarray], lines: np.ndarray, warnings: list[str]) -> np.ndarray:
     """Return which rows are measurements, and not overload markers such as 9999, dropouts or totals."""
     voltage_v = values["voltage"]
     current_a = values["current"]
-    typical_v = np.median(voltage_v)
+    typical_v = np.nanmedian(voltage_v)
     peak_a = robust_max(np.abs(current_a))
-    possible = (np.abs(current_a) < _MAX_CURRENT_A) & ~np.isnan(values["time"])
+    possible = (np.abs(current_a) < _MAX_CURRENT_A) & ~np.isnan(values["time"]) & ~np.isnan(voltage_v)
     current_spikes = np.abs(current_a) > 20 * peak_a
     if peak_a and current_spikes.any():
         # A real spike of current moves the voltage too.

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from bfc_gym.data.logs.meaning.robust import enough_rows
-from bfc_gym.data.logs.notation.clock import choose_date_order, is_clock, parse_times
+from bfc_gym.data.logs.notation.clock import MONTH_FIRST, choose_date_order, is_clock, parse_times
 from bfc_gym.data.logs.notation.columns import Column, missing_columns_error, names_a_quantity
 from bfc_gym.data.logs.notation.numbers import decimal_mark, parse_numbers, unit_in_cells
 from bfc_gym.data.logs.notation.options import LogOptions
@@ -16,6 +16,7 @@ from bfc_gym.data.logs.notation.vocabulary import (
     CHARGING_STATES,
     CLOCK,
     DISCHARGING_STATES,
+    ELECTRODES,
     QUANTITIES,
     REQUIRED,
     TEXTUAL,
@@ -25,8 +26,8 @@ from bfc_gym.data.logs.tables.header import Header
 from bfc_gym.data.logs.tables.table import Table
 from bfc_gym.support.errors import InputError
 
-#: How many temperature or state columns are read, so that the best can be chosen by its values.
-_MAX_CANDIDATES = 8
+#: How many columns of each of these are read, so that the best can be chosen by its values.
+_MAX_CANDIDATES = {"temperature": 8, "state": 8, "counter": 4}
 #: A log with a larger share of unreadable rows is refused.
 _MAX_UNREADABLE_SHARE = 0.25
 #: Stands for the time column of a log that has none, whose rows are `--interval-s` apart.
@@ -114,13 +115,14 @@ def _choose_columns(header: Header, time: Column | None, options: LogOptions) ->
     chosen = {}
     taken: set[int] = set()
     for name, found in offered.items():
-        found = [column for column in found if column.position not in taken]
+        if name not in ELECTRODES:  # Their columns may also stand for the voltage or the anode potential.
+            found = [column for column in found if column.position not in taken]
         if name in ("current", "voltage") and len(found) > 1 and found[0].name == found[1].name:
             _check_same_signal(name, header, found[0], found[1])
         named_by_user = (options.column(name) or "none").lower() != "none"
         if not found and (name in options.required or named_by_user):
             raise missing_columns_error([name], header.labels, options)
-        found = found[: _MAX_CANDIDATES if name in ("temperature", "state") else 1]
+        found = found[: _MAX_CANDIDATES.get(name, 1)]
         taken |= {column.position for column in found}
         if found:
             chosen[name] = [
@@ -146,7 +148,7 @@ def _check_same_signal(name: str, header: Header, first: Column, second: Column)
 
 def _stated_unit(name: str, column: Column, header: Header, options: LogOptions) -> str | None:
     """Return the unit that the user, the label or the values state, in that order, if any does."""
-    if name in TEXTUAL:
+    if name in TEXTUAL or name == "step_time":  # The unit of the step time shows in its pace.
         return None
     cells = header.sampled(column)
     if name == "time" and is_clock(cells):
@@ -189,6 +191,11 @@ def _parse_block(
 def _parse_column(name: str, column: Column, cells: pd.Series, decimal: str) -> np.ndarray:
     if name == "time":
         return parse_times(cells, decimal, column.unit)
+    if name == "step_time":
+        try:
+            return parse_times(cells, decimal, None)[:, MONTH_FIRST].copy()
+        except InputError:  # The log can be read without it.
+            return np.full(len(cells), np.nan)
     if name == "state":
         codes, states = pd.factorize(cells)
         directions = [_direction(normalise_label(str(state))) for state in states]

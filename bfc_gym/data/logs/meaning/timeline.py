@@ -15,6 +15,11 @@ GAP_RATIO = 5.0
 MAX_INTERVAL_S = 3600.0
 #: A jump of a resting voltage by this much means that two tests were joined.
 _SPLICE_JUMP_V = 0.15
+_HOUR_S = 3600.0
+#: A later time than this is a date, since no test lasts 15 years.
+_EARLIEST_DATE_S = 5e8
+#: The rows on each side that show whether the log went on as usual while the clock was changed.
+_NEARBY_ROWS = 5
 
 
 @dataclass(frozen=True)
@@ -56,6 +61,13 @@ def repair_timeline(
         warnings.append("The newest row comes first, so the rows were read from the bottom.")
     if wraps:
         time_s = _unwrap(time_s)
+    changes = _changes_of_summer_time(time_s, voltage_v[rows])
+    if len(changes):
+        time_s = _shift_from(time_s, changes, -_HOUR_S * np.sign(time_s[changes] - time_s[changes - 1]))
+        warnings.append(
+            f"The clock moves by an hour on line {lines[rows[changes[0]]]} while the cell goes on as before. "
+            "That was taken for a change of summer time, and undone."
+        )
 
     if per_step:
         step_starts = _backward_jumps(time_s)
@@ -139,6 +151,27 @@ def _unwrap(time_s: np.ndarray) -> np.ndarray:
     period_s = 3600 if time_s.max() < 3600 else 86400
     wrapped = np.diff(time_s, prepend=time_s[0]) < -0.97 * period_s
     return time_s + period_s * np.cumsum(wrapped) if time_s.max() < period_s else time_s
+
+
+def _changes_of_summer_time(time_s: np.ndarray, voltage_v: np.ndarray) -> np.ndarray:
+    """Return the first sample after each jump of a local clock by an hour, on the hour, in either direction.
+
+    Without that hour, the interval and the voltage's change in it must be like those around them.
+    """
+    changes = []
+    intervals_s = np.diff(time_s)
+    is_date = time_s[1:] > _EARLIEST_DATE_S
+    for jump in np.flatnonzero(is_date & (np.abs(np.abs(intervals_s) - _HOUR_S) < _HOUR_S / 4)):
+        nearby = np.r_[max(jump - _NEARBY_ROWS, 0) : min(jump + _NEARBY_ROWS + 1, len(intervals_s))]
+        nearby = nearby[nearby != jump]
+        usual_s = intervals_s[nearby].max(initial=0)
+        usual_v = np.abs(voltage_v[nearby + 1] - voltage_v[nearby]).max(initial=0)
+        interval_s = intervals_s[jump] - _HOUR_S * np.sign(intervals_s[jump])
+        is_on_the_hour = time_s[jump] % _HOUR_S + interval_s > _HOUR_S - 0.01
+        is_usual = interval_s <= 2 * usual_s < _HOUR_S / 2
+        if is_on_the_hour and is_usual and abs(voltage_v[jump + 1] - voltage_v[jump]) <= 3 * usual_v + 0.001:
+            changes.append(jump + 1)
+    return np.array(changes, dtype=int)
 
 
 def _out_of_order(time_s: np.ndarray) -> np.ndarray:

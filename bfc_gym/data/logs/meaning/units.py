@@ -34,8 +34,10 @@ def holds_times(column: Column, header: Header) -> bool:
     return enough_rows(np.array(timed, bool))
 
 
-def time_unit(column: Column, values: np.ndarray, header: Header, decimal: str, warnings: list[str]) -> str:
-    """Return the unit of the time. Without a stated one, timestamps are recognised by their magnitude."""
+def time_unit(
+    column: Column, values: np.ndarray, header: Header, decimal: str, warnings: list[str]
+) -> str | None:
+    """Return the unit of the time, or None if it has to be assumed. Timestamps are known by their size."""
     if column.unit:
         return column.unit
     distinct = np.unique(values)
@@ -50,8 +52,7 @@ def time_unit(column: Column, values: np.ndarray, header: Header, decimal: str, 
     unit = _unit_by_dates(column, header, decimal)
     if unit:
         return unit
-    duration = robust_max(distinct) + robust_max(-distinct)
-    if typical > 5e12 or interval > _SLOWEST_UNLABELLED_S or (interval < 0.05 and duration < 100):
+    if typical > 5e12 or interval > _SLOWEST_UNLABELLED_S:
         raise InputError(
             f"{column.label!r} has no unit, and does not look like seconds: it advances by {interval:.6g} a "
             "row. Give --time-unit, or --interval-s if it is not the time."
@@ -60,7 +61,7 @@ def time_unit(column: Column, values: np.ndarray, header: Header, decimal: str, 
         f"{column.label!r} has no unit, and was taken as seconds, with rows {interval:.3g} s apart. "
         "--time-unit changes that."
     )
-    return "s"
+    return None
 
 
 def _unit_by_dates(column: Column, header: Header, decimal: str) -> str | None:
@@ -101,7 +102,7 @@ def current_unit(column: Column, values: np.ndarray, capacity_ah: float | None, 
 
 def voltage_unit(column: Column, values: np.ndarray, warnings: list[str]) -> str:
     """Return the unit of the voltage. Without a stated one, the magnitude decides."""
-    typical = float(np.median(values))
+    typical = float(np.nanmedian(values))
     if column.unit:
         unit = column.unit
     elif typical > 1e5:

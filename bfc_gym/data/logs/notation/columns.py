@@ -13,12 +13,15 @@ from bfc_gym.data.logs.notation.vocabulary import (
     LOOSE_MATCH,
     LOOSE_NAMES,
     QUANTITIES,
+    TEMPERATURE_SUBSCRIPTS,
     TEMPERATURE_WORD,
     normalise_label,
 )
 from bfc_gym.support.errors import InputError, unknown_name
 
 _LONGEST_LABEL = 100
+#: A symbol with one letter as its subscript, such as `Tf` or `I_c`. In `T_F` and `t_s`, that is a unit.
+_SUBSCRIPTED = re.compile(r"([A-Za-z](?=[A-Za-z])|[A-Z]_(?=[a-z]))([A-Za-z])(?![^\W_])")
 
 
 @dataclass(frozen=True)
@@ -55,7 +58,10 @@ def candidates(
 
     found = []
     for position, (label, second_row) in enumerate(pairs):
-        for text in (f"{label} {second_row}".strip(), label):
+        texts = [f"{label} {second_row}".strip(), label]
+        if quantity == "time":  # It is mostly the first column, which may have a title above its label.
+            texts.append(second_row)
+        for text in texts:
             # Two unrelated labels, one above the other, could match loosely by accident.
             allows_loose = text == label or QUANTITIES[quantity].unit_spelled(second_row)
             match = _match(quantity, text)
@@ -68,14 +74,25 @@ def candidates(
         charging = _charge_only_columns(found, labels, below, options)
         if charging:
             return charging
+    if quantity == "voltage" and candidates("counter_potential", labels, below, options):
+        # The working electrode stands for the voltage only if there is no other. It is then corrected.
+        working = candidates("working_potential", labels, below, options)
+        electrodes = {column.position for column in working}
+        found = [each for each in found if each.position not in electrodes]
+        if working and all(column.name == LOOSE_MATCH for column in found):
+            return working[:1]
 
     names = [*QUANTITIES[quantity].names, LOOSE_MATCH]
 
     def rank(column: Column) -> tuple[int, bool]:
-        # By convention, T alone is a temperature and t alone is a time.
-        return names.index(str(column.name)), quantity == "time" and column.label == "T"
+        return names.index(str(column.name)), quantity == "time" and is_temperature_symbol(column.label)
 
     return sorted(found, key=rank)
+
+
+def is_temperature_symbol(label: str) -> bool:
+    """Return whether a label is `T`, with any subscript. By convention, only `t` is a time."""
+    return label == "T" or (label.startswith("T") and _SUBSCRIPTED.fullmatch(label) is not None)
 
 
 def _charge_only_columns(
@@ -130,6 +147,9 @@ def names_a_quantity(text: str, quantity: str) -> bool:
 @functools.lru_cache(maxsize=4096)
 def _match(quantity: str, label: str) -> _LabelMatch | None:
     """Match a label against each of the quantity's names with an optional unit, and then loosely."""
+    subscripted = _SUBSCRIPTED.match(label)
+    if subscripted and label[0] in "Tt" and quantity in ("temperature", "ambient"):
+        label = TEMPERATURE_SUBSCRIPTS.get(subscripted[2].lower(), "T") + label[subscripted.end() :]
     normalised = normalise_label(label) if len(label) <= _LONGEST_LABEL else ""
     if not normalised.strip("0123456789"):
         return None
@@ -148,6 +168,8 @@ def _match(quantity: str, label: str) -> _LabelMatch | None:
                 for end in sorted({0, *word_ends})
             )
             match = next(filter(None, matches), None)
+        if match and match["unit"] == label[-1].lower() and _SUBSCRIPTED.fullmatch(label):
+            return _LabelMatch(name, None)
         if match:
             return _LabelMatch(name, vocabulary.unit_spelled(match["unit"]) if match["unit"] else None)
 

@@ -79,6 +79,13 @@ _AIR = "(ambient|amb|(climate|climatic|thermal)?chamber|air|oven|environment(al)
 _TEMPERATURE = "(temperature|temperatuu?r|temperatura|temp|温度|溫度)"
 _PLACE = "(cell|surface|surf|batt?|battery|measured|case|can|skin|core|mid|middle|centre|center)"
 _SENSOR = r"([at]|ch)?\d*"
+_COUNTED = "(charg(e|ing)|discharg(e|ing)|chg|dchg|dischg|cha?|dis|dch|net|total|step|cumulative|accumulated)"
+
+
+def _electrode_potential(electrode: str) -> str:
+    """Return the pattern for an electrode's potential against a reference, given that of its names."""
+    potential = "(potential|voltage|[euv])"
+    return f"({potential}({electrode})|({electrode})1?{potential}??)(vs(ref(erence)?|re|li(li)?))?"
 
 
 def _directed_current(direction: str) -> str:
@@ -144,6 +151,22 @@ QUANTITIES: Mapping[str, Quantity] = {
         {"fraction": Unit("1|fraction"), "%": Unit("%|pct|percent", 0.01)},
     ),
     "anode_potential": Quantity(("anodepotential",), _VOLTAGE_UNITS),
+    # A three-electrode log may have these two in place of the voltage.
+    "working_potential": Quantity(
+        (_electrode_potential("we|working(electrode)?|cathode|pos(itive)?(electrode)?"),), _VOLTAGE_UNITS
+    ),
+    "counter_potential": Quantity(
+        (_electrode_potential("ce|counter(electrode)?|anode|neg(ative)?(electrode)?"),), _VOLTAGE_UNITS
+    ),
+    # These two show how much charge moved between two rows.
+    "step_time": Quantity((STEP_TIME,), _TIME_UNITS),
+    "counter": Quantity(
+        (
+            f"{_COUNTED}?(capacity|cap|q|charge|throughput|ah|amphours?|kapazitat|ladung){_COUNTED}?|qqo"
+            f"|{_COUNTED}(?=m?ah)|ahaccu|(?=m?ah|amphr)|(充电|放电)?容量",
+        ),
+        {"Ah": Unit("ah|ahr|amp(ere)?(hours?|hrs?)"), "mAh": Unit("mah|mahr|milliamperehours?", 1e-3)},
+    ),
     # The cycler's state gives the direction of an unsigned current.
     "state": Quantity(
         ("md|status|step(type|name|mode)|(work)?mode|command|instructionname|工步类型|状态", "state")
@@ -184,6 +207,9 @@ LOOSE_NAMES = {
 }
 REQUIRED = ("time", "current", "voltage")
 TEXTUAL = ("state", "channel")
+ELECTRODES = ("working_potential", "counter_potential")
+#: What `Ts` (surface), `Ta` (air) and `Tf` (fluid) are read as. With any other subscript, it is just `T`.
+TEMPERATURE_SUBSCRIPTS = {"s": "thermocouple 0", "a": "air", "f": "air"}
 
 DISCHARGING_STATES = "d|.*(dchg|dch|disch|dischg|dsg|entlad|放电).*|cc?d|dis"
 CHARGING_STATES = "c|.*(chg|chrg|charg|laden|充电).*|cha|ccc"

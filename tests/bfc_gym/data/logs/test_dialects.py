@@ -139,6 +139,10 @@ DIALECTS = {
         "Step,Test,Cell,Cell,Cell\nTime (s),Time (s),Current (A),Voltage (V),Temp (C)",
         "0,{s},{A},{V},{C}",
     ),
+    "a title above the time": (
+        "Cell 7,,,,\nTest Time (s),Step Time (s),Current (A),Voltage (V),Ts",
+        "{s},{step_s},{A},{V},{C}",
+    ),
     "units in the cells": ("time,current,voltage,temp", "{s} s,{mA} mA,{V}V,{C} °C"),
     "aligned with spaces": (
         "Test Time (s)   Current (A)   Voltage (V)   Temp (C)",
