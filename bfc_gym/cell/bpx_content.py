@@ -118,6 +118,8 @@ def _fault(name: str, value: Any) -> str | None:
     is_table = isinstance(value, dict) and name != "Particle"
     if is_table and (len(value["x"]) < 2 or len(set(value["x"])) < len(value["x"])):
         return "needs two or more points, each with its own x. Mend the table"
+    if is_table and re.fullmatch(_POSITIVE, name) and min(map(float, value["y"])) < 0:
+        return "has a negative value. Mend the table"
     if not isinstance(value, int | float):
         return None
     if re.fullmatch(_POSITIVE, name) and value <= 0:

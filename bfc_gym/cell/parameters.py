@@ -6,9 +6,11 @@ from typing import Any
 
 from bfc_gym.cell import lg_m50, paper, vtc5a
 from bfc_gym.cell.bpx_file import FALLBACKS, LUMPED, bpx_parameters, in_bpx_terms
-from bfc_gym.cell.quiet import pybamm
+from bfc_gym.cell.equilibrium import Equilibrium
+from bfc_gym.cell.physical_checks import overfull_electrodes, short_tables, with_tables_held
+from bfc_gym.cell.quiet import pybamm, silenced
 from bfc_gym.cell.thermal import CAN_SHARE, CORE_TO_SURFACE, DEFAULT_CAN_SHARE
-from bfc_gym.cell.tuning import CONTACT_RESISTANCE, HEAT_TRANSFER
+from bfc_gym.cell.tuning import CONTACT_RESISTANCE, HEAT_TRANSFER, tuned
 from bfc_gym.problem.cell_spec import Cell
 from bfc_gym.support.errors import InputError, match_name
 
@@ -22,6 +24,8 @@ _TUNED_CELL_KEYS = {
     "core_to_surface_k_w",
     "can_heat_capacity_share",
 }
+# The keys of `[cell.tuning]` that change the volume of the active material.
+_CAPACITY_KEYS = ("capacity", "anode_capacity", "cathode_capacity")
 # What a source has, unless it says otherwise.
 _DEFAULTS = {CONTACT_RESISTANCE: 0.0, CORE_TO_SURFACE: 0.0, CAN_SHARE: DEFAULT_CAN_SHARE}
 # The parameters that cannot be overridden, each with the remedy.
@@ -45,6 +49,27 @@ _OTHER_KINDS = {
 
 def source_parameters(cell: Cell) -> dict[str, Any]:
     """Return the parameters of the cell's source, and refuse a source that is no full cell."""
+    values = _as_given(cell)
+    # A named set stays as it was published.
+    return values if isinstance(cell.source, str) else with_tables_held(values)
+
+
+def parameter_cautions(cell: Cell, equilibrium: Equilibrium) -> list[str]:
+    """Return a sentence for each parameter of a cell that is unphysical, or is a table that ends too soon."""
+    with silenced():
+        values = _as_given(cell)
+        # The model has been built, so an override that the source lacks is one of the model's parameters.
+        present = {name.lower() for name in (*values, *LUMPED)}
+        added = [name for name, _ in cell.parameters if name.strip().lower() not in present]
+        values = with_overrides(values, cell, added)
+        capacities = {key: factor for key, factor in tuning_of(cell).items() if key in _CAPACITY_KEYS}
+        return [
+            *overfull_electrodes(cell, tuned(values, capacities)),
+            *short_tables(cell, values, equilibrium),
+        ]
+
+
+def _as_given(cell: Cell) -> dict[str, Any]:
     if isinstance(cell.source, str):
         values = _named_set(cell.source)
     elif cell.source.kind == "BPX":

@@ -1,5 +1,6 @@
 """Whether a scenario suits its cell: errors for what is impossible, and warnings for what is misleading."""
 
+import contextlib
 import functools
 import warnings
 from collections.abc import Iterator
@@ -9,6 +10,7 @@ import numpy as np
 from bfc_gym.cell.bpx_content import cautions
 from bfc_gym.cell.equilibrium import Equilibrium
 from bfc_gym.cell.summary import SEI_ACTIVATION_ENERGY, ModelSummary
+from bfc_gym.plant.engine.cache import _comes_from_a_plug_in, _path_of
 from bfc_gym.plant.engine.drift import FROZEN
 from bfc_gym.plant.engine.interface import Engine
 from bfc_gym.plant.rest import RestingCell
@@ -17,7 +19,10 @@ from bfc_gym.problem.limits import SOC_TOLERANCE
 from bfc_gym.problem.objective import OBJECTIVES
 from bfc_gym.problem.scenario import Scenario
 from bfc_gym.problem.signals import Output
+from bfc_gym.support.archive import open_archive, save_archive
 from bfc_gym.support.errors import CellWarning, InputError
+
+_CAUTIONS_KIND = "cached cautions"
 
 
 def check_target_in_reach(scenario: Scenario, equilibrium: Equilibrium) -> None:
@@ -73,9 +78,8 @@ def warn_about_cell(scenario: Scenario, engine: Engine) -> None:
     """Give a `CellWarning` for each way in which the simulation may differ from what its user expects."""
     full_v = float(engine.equilibrium.voltage_at(1.0))
     messages = cautions(scenario.cell, scenario.limits.max_voltage_v, full_v)
-    messages += [
-        f"{scenario.cell.source}: {caution}" for caution in _physics_cautions(scenario, engine.summary)
-    ]
+    found = [*_physics_cautions(scenario, engine.summary), *_parameter_cautions(scenario.cell, engine)]
+    messages += [f"{scenario.cell.source}: {caution}" for caution in found]
     for message in messages:
         warnings.warn(message, CellWarning, stacklevel=3)
 
@@ -95,6 +99,24 @@ def _physics_cautions(scenario: Scenario, summary: ModelSummary) -> Iterator[str
             f'the objective "{scenario.objective}" rewards heating. A real cell ages faster when it is hot. '
             "Set that parameter under [cell.parameters]: OKane2022 has 38000."
         )
+
+
+def _parameter_cautions(cell: Cell, engine: Engine) -> list[str]:
+    """Return the cell's `parameter_cautions`. They are cached like its code, since they need PyBaMM."""
+    if cell in FROZEN:
+        return []
+    compiled = _path_of(cell)
+    path = compiled.parent.with_name("cautions") / compiled.name
+    if not _comes_from_a_plug_in(cell):
+        with contextlib.suppress(InputError), open_archive(path, _CAUTIONS_KIND, 1) as (header, _):
+            return header["cautions"]
+
+    from bfc_gym.cell.parameters import parameter_cautions
+
+    found = parameter_cautions(cell, engine.equilibrium)
+    with contextlib.suppress(InputError):  # a read-only home only costs time
+        save_archive(path, _CAUTIONS_KIND, 1, {"cautions": found}, {})
+    return found
 
 
 @functools.lru_cache(maxsize=16)
