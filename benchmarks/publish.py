@@ -1,8 +1,12 @@
-"""Publishes a run of `challenge` or `full`: its episodes, the tables of the docs and README, and the picture.
+"""Publishes a run of one suite: its episodes, its leaders' charges, the tables of the docs, and the picture.
 
-Usage: python benchmarks/publish.py RESULTS_FOLDER
+Usage: python benchmarks/publish.py RESULTS_FOLDER [SALT]
+
+The suite is `full`, `challenge` or `field`. The salt of a salted run is published with it, because
+`bfc bench --published` has to draw the same episodes.
 """
 
+import dataclasses
 import re
 import shutil
 import sys
@@ -15,11 +19,18 @@ from matplotlib.figure import Figure
 import evaluation
 from bfc_gym import SUITES, load_scenario
 from bfc_gym.problem.signals import ANODE, CURRENT
+from evaluation.ranking.metrics import DIAGNOSTIC_PREFIX, READING_PREFIX
 from evaluation.report.board_text import cells
 from evaluation.report.plots import draw_panel, panels_for, styles_for
+from evaluation.results.published import FOLDERS, SALT_FILE
+from evaluation.results.store import Store
+from evaluation.results.table import rows_of
+from evaluation.results.trajectory_files import EpisodeRecord, Key
+from evaluation.running.seeds import salt_digest
 
 ROOT = Path(__file__).parents[1]
-STORED = {"full": ROOT / "docs" / "leaderboard", "challenge": ROOT / "docs" / "leaderboard" / "challenge"}
+#: The folder of each suite that has been published.
+STORED = {suite: folder for suite, folder in FOLDERS.items() if (folder / "run.json").exists()}
 PAGES = (ROOT / "README.md", ROOT / "docs" / "leaderboard.md")
 HEADLINERS = {
     "optimum": "The best plan for the true cell",
@@ -31,6 +42,10 @@ HEADLINERS = {
     "cc-ct-cv": "Plain feedback",
 }
 PICTURED = ("cc-ct-cv", "protocol", "gp-mpc", "optimum")
+#: The charges of the reference and of this many leaders are stored, on the first seed of each scenario.
+LEADERS = 3
+#: Numbers are stored to this many significant digits, which halves the files.
+DIGITS = 6
 
 Row = dict[str, str]
 
@@ -100,9 +115,9 @@ def tables(suite: str, results: evaluation.Results) -> dict[str, str]:
             suite, results.episodes, names, mean_time if suite == "full" else mean_score
         ),
     }
-    if suite == "challenge":
-        headliners = [row for row in rows if row["summary"]]
-        made["headline"] = ranking_table(headliners, {"What it is": "summary", **leading, "Track": "track"})
+    headliners = [row for row in rows if row["summary"]]
+    headline = ranking_table(headliners, {"What it is": "summary", **leading, "Track": "track"})
+    made["headline" if suite == "challenge" else f"{suite}_headline"] = headline
     return made
 
 
@@ -129,21 +144,58 @@ def picture(results: evaluation.Results) -> Figure:
     return figure
 
 
-def main(folder: Path) -> None:
+def leading_charges(results: evaluation.Results) -> dict[Key, EpisodeRecord]:
+    """Return the true states of each scenario's reference and of the leaders, on the first seed."""
+    board = results.leaderboard()
+    leaders = board.loc[board["role"] == "ranked", "controller"][:LEADERS]
+    rows = rows_of(results.episodes)
+    charges = {}
+    for scenario in results.manifest.scenarios:
+        for name in (results.manifest.reference(scenario), *leaders):
+            key = Key(scenario, name, results.manifest.seeds[0])
+            trajectory = results.trajectory(*key)
+            names = [each for each in trajectory if not each.startswith((READING_PREFIX, DIAGNOSTIC_PREFIX))]
+            true_states = trajectory[names].astype(
+                dict.fromkeys(trajectory[names].select_dtypes(float), "float32")
+            )
+            charges[key] = EpisodeRecord(rows[key], {each: true_states[each].to_numpy() for each in names})
+    return charges
+
+
+def store(results: evaluation.Results, folder: Path, salt: str) -> None:
+    """Replace the published results in `folder`, and leave any other suite's folder inside it."""
+    rounded = results.episodes.select_dtypes(float).map(lambda value: float(f"{value:.{DIGITS}g}"))
+    results = dataclasses.replace(results, episodes=results.episodes.assign(**rounded))
+    charges = leading_charges(results)
+    shutil.rmtree(folder / "trajectories", ignore_errors=True)
+    published = Store(folder, results.manifest, earlier_rows={})
+    for key, charge in charges.items():
+        published.save(key, charge)
+    published.finish(results)
+    (folder / SALT_FILE).unlink(missing_ok=True)
+    if salt:
+        (folder / SALT_FILE).write_text(salt + "\n", encoding="utf-8")
+
+
+def main(folder: Path, salt: str = "") -> None:
     results = evaluation.load_results(folder)
-    suite = next((name for name in STORED if set(SUITES[name]) == set(results.episodes.scenario)), None)
+    suite = next((name for name in FOLDERS if set(SUITES[name]) == set(results.episodes.scenario)), None)
     if suite is None:
-        raise SystemExit(f"{folder} is not a run of one whole suite. Run it with --suite challenge or full.")
-    if results.manifest.salt_digest:
-        raise SystemExit(f"{folder} is a salted run, and the published episodes are the public ones.")
-    STORED[suite].mkdir(exist_ok=True)
-    for name in ("episodes.csv", "run.json"):
-        shutil.copy(folder / name, STORED[suite])
+        raise SystemExit(f"{folder} is not a run of one whole suite. Run one of: {', '.join(FOLDERS)}.")
+    if results.manifest.salt_digest != salt_digest(salt):
+        raise SystemExit(f"{folder} was not run with the salt {salt!r}. Give its salt after the folder.")
+    references = {results.manifest.reference(scenario) for scenario in results.manifest.scenarios}
+    if not references <= results.manifest.references:
+        raise SystemExit(f"{folder} does not list its reference. Add -c {min(references)} to the run.")
+    charges = picture(results) if suite == "challenge" else None
+
+    store(results, FOLDERS[suite], salt)
+    stored = evaluation.load_results(FOLDERS[suite])
     for page in PAGES:
-        page.write_text(with_tables(page.read_text(encoding="utf-8"), suite, results), encoding="utf-8")
-    if suite == "challenge":
-        picture(results).savefig(ROOT / "docs/img/charges.png", dpi=100)
+        page.write_text(with_tables(page.read_text(encoding="utf-8"), suite, stored), encoding="utf-8")
+    if charges:
+        charges.savefig(ROOT / "docs/img/charges.png", dpi=100)
 
 
 if __name__ == "__main__":
-    main(Path(sys.argv[1]))
+    main(Path(sys.argv[1]), *sys.argv[2:3])

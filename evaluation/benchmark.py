@@ -3,7 +3,7 @@
 import dataclasses
 import sys
 import warnings
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Mapping
 from contextlib import ExitStack
 from functools import partial
 from pathlib import Path
@@ -13,8 +13,8 @@ import pandas as pd
 
 from bfc_gym.support.errors import InputError
 from bfc_gym.support.files import StrPath
-from evaluation.report.views import write_views
 from evaluation.results.manifest import ControllerRecord, Manifest, ScenarioRecord
+from evaluation.results.merging import with_published
 from evaluation.results.results import Results, assemble
 from evaluation.results.spool import TrajectorySpool
 from evaluation.results.store import Destination, Store
@@ -26,6 +26,7 @@ from evaluation.running.progress import Progress
 from evaluation.running.request import OPTIMUM, ORACLE, Request, new_request
 from evaluation.running.scheduling import run_episodes
 from evaluation.running.seeds import salt_digest
+from evaluation.running.sweeps import options_taken, swept_entries
 from evaluation.running.worker_process import Failure
 from evaluation.running.workers import Call
 from evaluation.support import defaults
@@ -72,6 +73,8 @@ def run_benchmark(
     progress: bool = False,
     salt: str = "",
     train_time_limit_s: float = defaults.TRAIN_TIME_LIMIT_S,
+    sweep: Mapping[str, Iterable[Any]] | None = None,
+    published: bool = False,
 ) -> Results:
     """Run every controller on every scenario and seed.
 
@@ -85,16 +88,20 @@ def run_benchmark(
             built-in controllers.
         scenarios: One scenario or a list of them. Each is a built-in name, a TOML file or a `Scenario`.
         seeds: One seed, several seeds, or text such as `"0-4"`. None means the scenarios' own seeds,
-            which are 0-4, or 0-19 in the challenge.
+            which are 0-4, 0-19 in the challenge, and 0-99 in the field suite.
         jobs: The number of local worker processes. The default is one for each core.
         scheduler: The address of a Dask scheduler on which to run the episodes.
         time_limit_s: The wall-clock time, in seconds, after which an episode is stopped as an `error`.
         out: A folder to write the results to, and to resume from. Without it, no results are written.
-        overwrite: Whether results in `out` that are not part of this run may be deleted.
+        overwrite: Whether results in `out` that are not part of this run may be deleted at its end.
         progress: Whether to show progress on standard error.
         salt: Text that is mixed into every random draw, and is kept from the controllers.
         train_time_limit_s: The wall-clock limit, in seconds, of `train`, and of a `fit` that serves
             several episodes.
+        sweep: The values of options, such as `{"margin_v": [0.01, 0.02]}`. Each controller that is given by
+            its name or its class, and takes these options, gets an entry for each combination.
+        published: Whether to add the published entries to the results and their report. The seeds and the
+            salt are then the published ones, unless they are given. Only the run's own episodes are stored.
 
     Returns:
         The episodes, with their trajectories and their leaderboard.
@@ -104,7 +111,16 @@ def run_benchmark(
             simulated, `out` holds results that the run would lose, or the cluster fails.
     """
     request = new_request(
-        controllers, scenarios, seeds, jobs, scheduler, time_limit_s, train_time_limit_s, salt
+        controllers,
+        scenarios,
+        seeds,
+        jobs,
+        scheduler,
+        time_limit_s,
+        train_time_limit_s,
+        salt,
+        sweep,
+        published,
     )
     destination = None if out is None else Destination(Path(out).expanduser(), overwrite)
     results = run_request(request, destination, progress)
@@ -113,7 +129,9 @@ def run_benchmark(
     return results
 
 
-def run_request(request: Request, destination: Destination | None, show_progress: bool) -> Results:
+def run_request(
+    request: Request, destination: Destination | None, show_progress: bool, pdf_width_mm: float | None = None
+) -> Results:
     """Run a checked request. With a `destination`, resume from it and write the results to it."""
     # The workers import bfc-gym from the disk, where it may have changed since this process imported it.
     product_digest.cache_clear()
@@ -121,6 +139,8 @@ def run_request(request: Request, destination: Destination | None, show_progress
         progress = stack.enter_context(Progress(show_progress))
         local_workers = stack.enter_context(local_pool(request.jobs))
         progress.begin("Checking the controllers")
+        if request.sweep:
+            request = _expand_sweep(local_workers, request)
         entries, references = _inspect_entries(local_workers, request)
         manifest = _new_manifest(request, entries, references)
 
@@ -143,12 +163,17 @@ def run_request(request: Request, destination: Destination | None, show_progress
                     f"A file named in {entry.name} changed during the run, "
                     "so its episodes may mix two versions."
                 )
-        if store is None:
-            return results
-        progress.begin("Writing the report")
-        store.finish(results)
-        write_views(store.folder, results)
-        return dataclasses.replace(results, folder=store.folder)
+        if store is not None:
+            progress.begin("Writing the report")
+            store.finish(results)
+            results = store.move_into_place(results)
+        if request.published:
+            results = with_published(results)
+        if results.folder is not None:
+            from evaluation.report.views import write_views  # Only a report needs Matplotlib.
+
+            write_views(results.folder, results, pdf_width_mm)
+        return results
 
 
 def _collect_episodes(
@@ -192,28 +217,42 @@ def _collect_episodes(
     return assemble(manifest, rows, {key: store.trajectory_file(key) for key in rows})
 
 
-def _inspect_entries(pool: WorkerPool, request: Request) -> tuple[list[Entry], dict[str, Entry]]:
-    """Return the inspected entries, and the references by kind. A requested reference is among both."""
-    kinds = sorted({ORACLE, *(scenario.judging.reference for scenario in request.scenarios.values())})
-    limit_s = max(request.time_limit_s, _MIN_LOADING_LIMIT_S)
-    uninspected = [*request.entries, *(new_entry(kind, kind) for kind in kinds)]
+def _expand_sweep(pool: WorkerPool, request: Request) -> Request:
+    """Return the request with an entry for each combination of the swept options."""
+    taken = _examine(pool, partial(options_taken, names=list(request.sweep)), request.entries, request)
+    request = dataclasses.replace(request, entries=swept_entries(request.entries, taken, request.sweep))
+    request.check_size()
+    return request
+
+
+def _examine(
+    pool: WorkerPool, examine: Callable[[Entry], Any], entries: list[Entry], request: Request
+) -> list[Any]:
+    """Call `examine` on each entry in a worker. An entry that cannot be loaded raises `InputError`."""
     futures = []
-    for entry in uninspected:
+    for entry in entries:
         call = Call(
-            partial(inspect_entry, entry),
+            partial(examine, entry),
             isolated=not entry.is_built_in,
-            time_limit_s=limit_s,
+            time_limit_s=max(request.time_limit_s, _MIN_LOADING_LIMIT_S),
             preloads=entry.is_built_in,
         )
         futures.append(pool.submit(call))
-    inspected = []
-    for entry, future in zip(uninspected, futures, strict=True):
+    results = []
+    for entry, future in zip(entries, futures, strict=True):
         result = pool.result(future)
         if isinstance(result, Failure):
             cause = "" if result.is_bad_input else f"Controller {entry.name!r} cannot be loaded: "
             raise InputError(cause + result.reason)
-        inspected.append(result)
+        results.append(result)
+    return results
 
+
+def _inspect_entries(pool: WorkerPool, request: Request) -> tuple[list[Entry], dict[str, Entry]]:
+    """Return the inspected entries, and the references by kind. A requested reference is among both."""
+    kinds = sorted({ORACLE, *(scenario.judging.reference for scenario in request.scenarios.values())})
+    uninspected = [*request.entries, *(new_entry(kind, kind) for kind in kinds)]
+    inspected = _examine(pool, inspect_entry, uninspected, request)
     entries = inspected[: len(request.entries)]
     references = {}
     for kind, reference in zip(kinds, inspected[len(entries) :], strict=True):
@@ -237,6 +276,21 @@ def _check_scenarios(pool: WorkerPool, request: Request) -> list[str]:
     return messages
 
 
+def _controller_record(entry: Entry) -> ControllerRecord:
+    swept_option = next(reversed(list(entry.swept)), "")
+    return ControllerRecord(
+        digest=entry.digest,
+        is_reference=entry.is_reference,
+        options=dict(entry.options),
+        settings=dict(entry.settings),
+        inner_settings=dict(entry.inner_settings),
+        source=entry.source,
+        family=entry.family,
+        swept_option=swept_option,
+        swept_value=entry.swept.get(swept_option, ""),
+    )
+
+
 def _new_manifest(request: Request, entries: list[Entry], references: dict[str, Entry]) -> Manifest:
     oracle = references[ORACLE]
     optimum = references.get(OPTIMUM)
@@ -248,20 +302,14 @@ def _new_manifest(request: Request, entries: list[Entry], references: dict[str, 
         seeds=request.seeds,
         scenarios={
             name: ScenarioRecord(
-                version=scenario.version, fingerprint=scenario.fingerprint(), settings=scenario.settings()
+                version=scenario.version,
+                fingerprint=scenario.fingerprint(),
+                settings=scenario.settings(),
+                source=request.scenario_sources[name],
             )
             for name, scenario in request.scenarios.items()
         },
-        controllers={
-            entry.name: ControllerRecord(
-                digest=entry.digest,
-                is_reference=entry.is_reference,
-                options=dict(entry.options),
-                settings=dict(entry.settings),
-                inner_settings=dict(entry.inner_settings),
-            )
-            for entry in entries
-        },
+        controllers={entry.name: _controller_record(entry) for entry in entries},
         oracle=oracle.name,
         oracle_digest=oracle.digest,
         optimum=optimum.name if optimum else OPTIMUM,

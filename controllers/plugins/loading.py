@@ -126,8 +126,17 @@ def describe_error(error: BaseException) -> str:
     outermost_code, _ = frames[0]
     own_frames = [(code, line) for code, line in frames if code.co_filename == outermost_code.co_filename]
     code, line = own_frames[-1]
-    place = code.co_qualname if code.co_filename.startswith("<") else Path(code.co_filename).name
+    is_in_notebook = code.co_filename.startswith("<") or "ipykernel" in code.co_filename
+    place = code.co_qualname if is_in_notebook else Path(code.co_filename).name
     return f"{text} ({place}, line {line})"
+
+
+def controller_traceback(error: BaseException) -> str:
+    """Return the error's traceback from the controller's own code on. It is empty if none is in it."""
+    start = error.__traceback__
+    while start is not None and str(start.tb_frame.f_globals.get("__name__")).startswith(_HARNESS_MODULES):
+        start = start.tb_next
+    return "".join(traceback.format_exception(type(error), error, start)) if start else ""
 
 
 def _member(module: ModuleType, attribute: str) -> Any:

@@ -5,7 +5,7 @@ import zipfile
 from collections.abc import Mapping
 from dataclasses import dataclass
 from importlib.metadata import entry_points
-from os.path import isfile
+from os.path import expanduser, isfile
 from pathlib import Path
 from typing import Literal
 
@@ -48,6 +48,18 @@ def installed_controllers() -> dict[str, str]:
     """Return the `module:attribute` of each entry point. One with a built-in name is ignored."""
     found = entry_points(group=ENTRY_POINT_GROUP)
     return {point.name: f"{point.module}:{point.attr or ''}" for point in found if point.name not in BUILT_IN}
+
+
+def split_label(name: str) -> tuple[str, str]:
+    """Split `LABEL=NAME` into its parts. The label is empty if there is none, or if the `=` is in a path."""
+    head = _OPTION_START.split(name[:MAX_NAME_LENGTH].strip())[0].strip()
+    label, equals, target = head.partition("=")
+    match = _FILE.fullmatch(head)
+    paths = [name, head, match["file"] if match else head]
+    is_path = any(isfile(expanduser(path)) for path in paths)  # noqa: PTH111, PTH113 - never raise
+    if is_path or not (equals and label.strip() and target.strip()):
+        return "", name
+    return label.strip(), name.partition("=")[2].strip()
 
 
 def parse_spec(name: str) -> ControllerSpec:

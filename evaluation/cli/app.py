@@ -11,6 +11,7 @@ import typer
 from evaluation.cli.bench import bench
 from evaluation.cli.calibrate import calibrate
 from evaluation.cli.data import data
+from evaluation.cli.episode import episode
 from evaluation.cli.fit import fit
 from evaluation.cli.list import list_names
 from evaluation.cli.paper import paper
@@ -26,6 +27,7 @@ app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 app.command()(bench)
+app.command()(episode)
 app.command("list")(list_names)
 app.command()(paper)
 app.command()(report)

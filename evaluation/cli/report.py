@@ -12,6 +12,15 @@ if TYPE_CHECKING:
     from evaluation.results.results import Results
     from evaluation.results.store import Destination
 
+_PDF_WIDTH_RANGE_MM = (60, 300)
+# The terminal gives the command that repeats a failure for this many entries. The report has them all.
+_MAX_REPEATED_ENTRIES = 3
+
+Pdf = Annotated[bool, Option("--pdf", help="Also write the figures as PDF, in a journal's column width.")]
+PdfWidth = Annotated[
+    float | None, Option(metavar="MM", help=f"The same in another width than {defaults.PDF_WIDTH_MM} mm.")
+]
+
 
 def report(
     folders: Annotated[list[Path], Argument(metavar="DIR...", help="Folders that `bfc bench` wrote.")],
@@ -22,17 +31,36 @@ def report(
     overwrite: Annotated[
         bool, Option("--overwrite", help="Delete the results in --out that are not part of these runs.")
     ] = False,
+    published: Annotated[bool, Option("--published", help="Rank beside the published entries.")] = False,
+    pdf: Pdf = False,
+    pdf_width: PdfWidth = None,
 ) -> None:
     """Rebuild the report of a run, or merge runs into one."""
     from evaluation.report.views import save_copy, write_views
-    from evaluation.results.merging import load_results
+    from evaluation.results.merging import load_results, with_published
 
+    pdf_width_mm = chosen_pdf_width_mm(pdf, pdf_width)
     results = load_results(*folders)
+    shown = with_published(results) if published else results
     if results.folder is not None and (out is None or out.expanduser().resolve() == results.folder.resolve()):
-        write_views(results.folder, results)
-        show(results, results.folder)
+        write_views(results.folder, shown, pdf_width_mm)
+        show(shown, results.folder)
     else:
-        show(results, save_copy(results, destination_for(out, overwrite, series="merged")))
+        show(shown, save_copy(results, destination_for(out, overwrite, series="merged"), shown, pdf_width_mm))
+
+
+def chosen_pdf_width_mm(pdf: bool, width_mm: float | None) -> float | None:
+    """Return the width of the PDF figures, or None if there are to be none."""
+    from bfc_gym.support.errors import InputError
+
+    if width_mm is None:
+        return defaults.PDF_WIDTH_MM if pdf else None
+    narrowest_mm, widest_mm = _PDF_WIDTH_RANGE_MM
+    if not narrowest_mm <= width_mm <= widest_mm:
+        raise InputError(
+            f"--pdf-width is {width_mm:g}. Give millimetres, from {narrowest_mm} to {widest_mm}."
+        )
+    return width_mm
 
 
 def destination_for(out: Path | None, overwrite: bool, series: str) -> "Destination":
@@ -48,9 +76,16 @@ def destination_for(out: Path | None, overwrite: bool, series: str) -> "Destinat
 
 
 def show(results: "Results", folder: Path) -> None:
-    """Print the leaderboard, and the path of the report."""
+    """Print the leaderboard, the commands that repeat the worst failures, and the path of the report."""
     from evaluation.report.board_text import print_leaderboard
+    from evaluation.report.failures import worst_failure_commands
     from evaluation.results.store import REPORT
 
-    print_leaderboard(results.board(), results.problems())
+    board = results.board()
+    print_leaderboard(board, results.problems())
+    commands = worst_failure_commands(results, board)[:_MAX_REPEATED_ENTRIES]
+    if commands:
+        typer.echo("To repeat and plot an entry's worst failure:")
+    for command in commands:
+        typer.echo(f"  {command}")
     typer.echo(f"Report: {folder / REPORT}")

@@ -40,11 +40,13 @@ class Leaderboard:
         table: One row for each controller: the references, the ranked ones from the best, then the others.
         basis: Says which episodes the ranks rest on.
         caveats: Say what the intervals cover, and what the harness could not check.
+        gate_share: The share of charged and safe episodes that the strictest gate asks for.
     """
 
     table: pd.DataFrame
     basis: str
     caveats: list[str]
+    gate_share: float
 
 
 def rank(
@@ -84,7 +86,8 @@ def rank(
     table["tied"] = table["rank"].notna() & table["rank"].duplicated(keep=False)
     left_out = sum(len(cases_run[row["controller"]] - common_cases) for row in ranked)
     basis = _describe_basis(common_cases, rules, left_out, gates, salt_digest=table["salt_digest"].iloc[0])
-    return Leaderboard(table, basis, _caveats(table, [entries[row["controller"]] for row in ranked]))
+    caveats = _caveats(table, [entries[row["controller"]] for row in ranked])
+    return Leaderboard(table, basis, caveats, max(gate.share for gate in gates))
 
 
 def _cases(episodes: pd.DataFrame) -> list[Case]:
@@ -195,7 +198,7 @@ def _summarise(episodes: pd.DataFrame, gates: list[Gate]) -> dict[str, Any]:
     safe_time_s = episodes["charge_time_s"].where(is_safe_charge & time_counts)
     timeout_s = episodes["end_time_s"].where(episodes["outcome"] == "timeout")
     missed_gates = [gate for gate in gates if gate.is_missed_by(episodes)]
-    remarks = _failure_reasons(episodes)
+    remarks = failure_reasons(episodes)
     if missed_gates and len(gates) > 1:
         names = [name for gate in missed_gates for name in gate.scenarios]
         remarks.append(f"below the gate on {_listed(names, 'scenario')}")
@@ -245,7 +248,7 @@ def _note(episodes: pd.DataFrame) -> str:
     return "; ".join(notes)
 
 
-def _failure_reasons(episodes: pd.DataFrame) -> list[str]:
+def failure_reasons(episodes: pd.DataFrame) -> list[str]:
     """Return why episodes failed, such as "too hot by 1.2 K in 3/5"."""
 
     def how_often(number: int) -> str:

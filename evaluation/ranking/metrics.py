@@ -1,5 +1,6 @@
 """The metrics of one episode, from its trajectory."""
 
+import re
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -35,6 +36,10 @@ OPTIONAL_COLUMNS = (
 READING_PREFIX = "measured_"
 #: Those that hold a controller's `diagnostics` start with this, and the key follows.
 DIAGNOSTIC_PREFIX = "diagnostic_"
+#: The columns of `episodes.csv` that describe the drawn cell start with this.
+DRAWN_PREFIX = "drawn_"
+#: The columns of `episodes.csv` that name the episode's sensor faults: `fault`, `fault_2` and so on.
+FAULT_COLUMN = re.compile(r"fault(_\d+)?")
 #: For each optional column of `episodes.csv` that holds a peak, the signal of which it is the peak.
 OPTIONAL_PEAKS = {f"max_{rule.signal.name}": rule.signal.name for rule in OPTIONAL_RULES}
 

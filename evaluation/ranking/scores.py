@@ -49,14 +49,15 @@ class RankingRules:
     stream: int = 0
 
 
-def _succeeded(episodes: pd.DataFrame) -> pd.Series:
+def charged_safely(episodes: pd.DataFrame) -> pd.Series:
+    """Return whether each episode was both charged and safe."""
     return (episodes["outcome"] == "charged") & episodes["safe"]
 
 
 def beats_reference(episodes: pd.DataFrame) -> pd.Series:
     """Return whether each episode was charged and safe, with a better objective than the reference."""
     threshold = (1 - REFERENCE_TOLERANCE) * episodes["reference_objective"]
-    return _succeeded(episodes) & (episodes["objective"] < threshold)
+    return charged_safely(episodes) & (episodes["objective"] < threshold)
 
 
 def with_scores(episodes: pd.DataFrame, rules: Mapping[str, RankingRules]) -> pd.DataFrame:
@@ -65,7 +66,7 @@ def with_scores(episodes: pd.DataFrame, rules: Mapping[str, RankingRules]) -> pd
     These are `succeeded` (charged and safe), `is_minimum_time`, `seeds_per_fit`, `stream`, `score`, and
     `identity`, which is a hash that is equal for repeats of one episode.
     """
-    succeeded = _succeeded(episodes)
+    succeeded = charged_safely(episodes)
     is_minimum_time = episodes["scenario"].isin(
         [name for name, rule in rules.items() if isinstance(OBJECTIVES[rule.objective], MinimumTime)]
     )

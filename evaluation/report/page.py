@@ -1,6 +1,7 @@
 """Gathers what the report shows, and fills in its template."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,8 +14,11 @@ from bfc_gym.support.errors import InputError
 from evaluation.ranking.leaderboard import Leaderboard
 from evaluation.ranking.metrics import Trajectory
 from evaluation.report import board_text
-from evaluation.report.charts import trade_off_chart, trajectory_charts
-from evaluation.report.plots import styles_for
+from evaluation.report.charts import sweep_chart, trade_off_chart, trajectory_charts
+from evaluation.report.comparisons import comparable_rows, sweep_drawer
+from evaluation.report.failures import describe_failures
+from evaluation.report.lab_differences import lab_differences
+from evaluation.report.plots import Style, styles_for
 from evaluation.results.results import Results
 from evaluation.results.trajectory_files import Key
 from evaluation.support.text import name_parts
@@ -34,6 +38,10 @@ class PlottedCase:
     #: Where the time axis ends, so that one timeout does not squash all the charges.
     until_s: float
     anode_is_hidden: bool
+
+    def own_styles(self, styles: Mapping[str, Style]) -> dict[str, Style]:
+        """Return the styles of the entries that are drawn."""
+        return {name: styles[name] for name in self.trajectories}
 
 
 def choose_cases(results: Results, board: Leaderboard) -> list[PlottedCase]:
@@ -87,10 +95,19 @@ def _end_of_time_axis_s(trajectories: dict[str, pd.DataFrame], episodes: pd.Data
     return 1.05 * max([1.0, *ends_s])
 
 
+def entry_styles(results: Results, board: Leaderboard) -> dict[str, Style]:
+    """Return each entry's style in all plots of a run. Its own entries get the first colours."""
+    published = results.manifest.published
+    names = sorted(board.table["controller"], key=published.__contains__)
+    return styles_for(names, results.manifest.references)
+
+
 def render_page(results: Results, board: Leaderboard, cases: list[PlottedCase]) -> str:
     """Return the text of `report.html`."""
     table = board.table
-    styles = styles_for(table["controller"], set(table.loc[table["role"] == "reference", "controller"]))
+    styles = entry_styles(results, board)
+    comparable = comparable_rows(table)
+    draw_sweeps = sweep_drawer(board, results.manifest)
     templates = jinja2.Environment(
         loader=jinja2.PackageLoader(__package__, "."),
         autoescape=True,
@@ -110,7 +127,11 @@ def render_page(results: Results, board: Leaderboard, cases: list[PlottedCase]) 
         problems=results.problems(),
         rows=[{**row, "style": styles[row["controller"]]} for row in _rows(board)],
         matrix={name: {row["controller"]: row for row in _rows(each)} for name, each in per_scenario.items()},
-        trade_off=trade_off_chart(table, styles),
+        trade_off=trade_off_chart(comparable, styles) if comparable else None,
+        sweep=sweep_chart(draw_sweeps) if draw_sweeps else None,
+        failures=describe_failures(results, board),
+        labs=lab_differences(results.manifest),
+        published=results.manifest.published,
         charges=[
             (case, trajectory_charts(case.trajectories, case.limits, styles, case.until_s)) for case in cases
         ],

@@ -2,12 +2,13 @@
 
 import io
 import math
-import textwrap
 import warnings
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
+import matplotlib
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
@@ -30,6 +31,14 @@ _AXIS_LABEL_HEIGHT_IN = 0.55
 RED = "#d7191c"
 COLOURS = ("#0072b2", "#e69f00", "#009e73", "#cc79a7", "#56b4e9", "#6a3d9a", "#8c6d31", "#8a9a00")
 _DASHES: tuple[tuple[float, ...], ...] = ((), (4, 1.5), (1, 1.2), (5, 1.2, 1, 1.2))
+
+
+class TrueTypeFigure(Figure):
+    """A figure whose PDF and PostScript files embed TrueType fonts. Journals refuse the default, Type 3."""
+
+    def savefig(self, *arguments: Any, **keywords: Any) -> None:
+        with matplotlib.rc_context({"pdf.fonttype": 42, "ps.fonttype": 42}):
+            super().savefig(*arguments, **keywords)
 
 
 @dataclass(frozen=True)
@@ -179,7 +188,8 @@ def plot_charges(trajectories: Mapping[str, pd.DataFrame], limits: Limits, *, ti
         title: The figure's title.
 
     Returns:
-        A Matplotlib figure that is not registered with pyplot. Save it with `savefig`.
+        A Matplotlib figure that is not registered with pyplot. Save it with `savefig`, which embeds
+        TrueType fonts in a PDF.
 
     Raises:
         InputError: If there is no trajectory, or one lacks a column.
@@ -196,14 +206,31 @@ def plot_charges(trajectories: Mapping[str, pd.DataFrame], limits: Limits, *, ti
     )
 
 
+def charge_handles(styles: Mapping[str, Style]) -> list[Line2D]:
+    """Return the legend's line for each style, then that of a limit, and then that of a violation."""
+    handles = [Line2D([], [], color=style.colour, dashes=style.dashes, lw=1.6) for style in styles.values()]
+    return [*handles, Line2D([], [], color=RED, lw=1, ls="--"), Line2D([], [], color=RED, lw=5.5, alpha=0.3)]
+
+
+def legend_label(name: str, width: int = 30) -> str:
+    """Fit a name into two lines. A long one loses its start, because names differ most at their ends."""
+    name = printable(name)
+    if len(name) > 2 * width:
+        name = "…" + name[1 - 2 * width :]
+    if len(name) <= width:
+        return name
+    breaks = [index for index in range(len(name) - width, width + 1) if name[index - 1] in " /:,"]
+    index = max(breaks, default=width)
+    return f"{name[:index].rstrip()}\n{name[index:]}"
+
+
 def draw_charges(
     trajectories: Mapping[str, pd.DataFrame], limits: Limits, styles: Mapping[str, Style], title: str
 ) -> Figure:
     """Draw the figure of `plot_charges` in the given styles."""
     panels = panels_for(limits, trajectories)
-    handles = [Line2D([], [], color=style.colour, dashes=style.dashes, lw=1.6) for style in styles.values()]
-    handles += [Line2D([], [], color=RED, lw=1, ls="--"), Line2D([], [], color=RED, lw=5.5, alpha=0.3)]
-    labels = [textwrap.fill(printable(name), 30, max_lines=2) for name in (*styles, "limit", "violation")]
+    handles = charge_handles(styles)
+    labels = [legend_label(name) for name in (*styles, "limit", "violation")]
 
     rows = math.ceil(len(panels) / 2)
     legend_rows = math.ceil(len(labels) / _LEGEND_COLUMNS)
@@ -212,7 +239,7 @@ def draw_charges(
         legend_height_in *= 1.6
     height_in = _PANEL_HEIGHT_IN * rows + legend_height_in + _TITLE_HEIGHT_IN
     # The margins are fixed, because Matplotlib's automatic layout would double the time of a report.
-    figure = Figure(figsize=(10, height_in))
+    figure = TrueTypeFigure(figsize=(10, height_in))
     figure.subplots_adjust(
         left=0.09,
         right=0.98,
@@ -237,15 +264,24 @@ def draw_charges(
     return figure
 
 
-def render(figure: Figure, form: str) -> bytes:
-    """Return the figure as a `png` or `svg` file, without metadata that would differ between runs."""
+def render(figure: Figure, form: str, dpi: int = 120) -> bytes:
+    """Return the figure as a `png`, `svg` or `pdf` file, without metadata that would differ between runs."""
     content = io.BytesIO()
-    with warnings.catch_warnings():
-        warnings.filterwarnings(
-            "ignore", "Glyph .* missing"
-        )  # A name may be in a script that the font lacks.
-        figure.savefig(content, format=form, dpi=120, metadata=_NO_METADATA[form])
+    with ignoring_missing_glyphs():
+        figure.savefig(content, format=form, dpi=dpi, metadata=_NO_METADATA[form])
     return content.getvalue()
 
 
-_NO_METADATA = {"png": {"Software": None}, "svg": dict.fromkeys(("Creator", "Date", "Format", "Type"))}
+@contextmanager
+def ignoring_missing_glyphs() -> Iterator[None]:
+    """Do not warn if a name is in a script that the font lacks."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")
+        yield
+
+
+_NO_METADATA = {
+    "png": {"Software": None},
+    "svg": dict.fromkeys(("Creator", "Date", "Format", "Type")),
+    "pdf": dict.fromkeys(("Creator", "Producer", "CreationDate")),
+}

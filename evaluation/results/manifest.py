@@ -5,7 +5,7 @@ from itertools import product
 from pathlib import Path
 from typing import Any
 
-from pydantic import BaseModel, ValidationError
+from pydantic import BaseModel, Field, ValidationError
 
 from bfc_gym.problem.conditions import Conditions, Module
 from bfc_gym.problem.judging import Judging
@@ -25,11 +25,19 @@ _SHOWN_DIGEST_LENGTH = 8
 
 
 class ScenarioRecord(BaseModel):
-    """A scenario as it was run. `settings` holds every key of its TOML file, with the defaults."""
+    """A scenario as it was run.
+
+    Attributes:
+        version: Its version.
+        fingerprint: Its `Scenario.fingerprint`.
+        settings: Every key of its TOML file, with the defaults.
+        source: Its name or file as it was given. It is empty for a Python object, and None if unknown.
+    """
 
     version: int
     fingerprint: str
     settings: dict[str, Any]
+    source: str | None = None
 
     @property
     def limits(self) -> Limits:
@@ -68,6 +76,12 @@ class ControllerRecord(BaseModel):
         options: The arguments of its class or function, with their defaults.
         settings: The fields of its `settings` dataclass, if it has one.
         inner_settings: The same for each controller inside it, by the name of its class.
+        source: The name that `controllers.make` builds it from. It is empty for a Python object, and None
+            if unknown.
+        family: If it is one value of a sweep, the name of the entries that differ from it only in that value.
+        swept_option: The option that is swept within the family.
+        swept_value: Its value for this entry, as it was typed.
+        is_published: Whether it is a published entry that is shown beside a run. That is never stored.
     """
 
     digest: str
@@ -75,6 +89,11 @@ class ControllerRecord(BaseModel):
     options: dict[str, Any]
     settings: dict[str, Any] = {}
     inner_settings: dict[str, dict[str, Any]] = {}
+    source: str | None = None
+    family: str = ""
+    swept_option: str = ""
+    swept_value: str = ""
+    is_published: bool = Field(default=False, exclude=True)
 
 
 class Platform(BaseModel):
@@ -128,6 +147,11 @@ class Manifest(Platform):
     def references(self) -> set[str]:
         """The requested controllers that see the true plant."""
         return {name for name, record in self.controllers.items() if record.is_reference}
+
+    @property
+    def published(self) -> set[str]:
+        """The published entries that are shown beside the run's own."""
+        return {name for name, record in self.controllers.items() if record.is_published}
 
     def reference(self, scenario: str) -> str:
         """Return the name of the controller against which `scenario` is scored."""

@@ -12,6 +12,7 @@ from bfc_gym.support.files import StrPath
 from evaluation.ranking.metrics import Trajectory
 from evaluation.ranking.scores import REFERENCE_TOLERANCE
 from evaluation.results.manifest import Manifest
+from evaluation.results.published import published_beside
 from evaluation.results.results import Results, assemble
 from evaluation.results.store import EPISODES, MANIFEST, read_folder
 from evaluation.results.table import rows_of
@@ -19,20 +20,22 @@ from evaluation.results.trajectory_files import Key, Rows
 from evaluation.support.text import printable
 
 
-def load_results(folder: StrPath, *more_folders: StrPath) -> Results:
+def load_results(folder: StrPath, *more_folders: StrPath, published: bool = False) -> Results:
     """Open the results in one folder, or merge those in several.
 
     Args:
         folder: A folder that `bfc bench` or `run_benchmark` wrote. The run need not have finished.
         *more_folders: Further folders to merge with it. Where runs share an episode, the first one's
             is kept unless it ended in an error. All entries are scored against the first run's reference.
+        published: Whether to add the published entries, on the scenarios and seeds of these results.
 
     Returns:
         The results. Their `folder` is None if several were merged.
 
     Raises:
         InputError: If a folder has no results, is damaged or comes from a newer release, or if the runs
-            have different salts or different versions of a scenario.
+            have different salts or different versions of a scenario. With `published`, also if they share
+            no episode with a leaderboard.
     """
     paths = [Path(each).expanduser() for each in (folder, *more_folders)]
     paths = [path.parent if path.name in (EPISODES, MANIFEST) and path.is_file() else path for path in paths]
@@ -40,7 +43,14 @@ def load_results(folder: StrPath, *more_folders: StrPath) -> Results:
     for run in runs:
         if run.episodes.empty:
             raise InputError(f"{run.folder} has no finished episodes. Run its `bfc bench` command again.")
-    return runs[0] if len(runs) == 1 else _merge(runs)
+    results = runs[0] if len(runs) == 1 else _merge(runs)
+    return with_published(results) if published else results
+
+
+def with_published(results: Results) -> Results:
+    """Add the published entries to a run. All are scored against that run's reference."""
+    merged = _merge([results, *published_beside(results)])
+    return dataclasses.replace(merged, folder=results.folder)
 
 
 def _merge(runs: list[Results]) -> Results:
@@ -66,8 +76,7 @@ def _merge(runs: list[Results]) -> Results:
                 trajectories.setdefault(key, run.traces[old_key])
     for run in runs:
         for key, file in _unrequested_reference_files(manifest, run):
-            if key not in rows:
-                trajectories.setdefault(key, file)
+            trajectories.setdefault(key, file)
     manifest.pending_references = _pending_references(runs)
     results = assemble(manifest, rows, trajectories)
     _use_first_reference(results, runs)
@@ -126,13 +135,17 @@ def _add_scenarios(manifest: Manifest, run: Results, runs: list[Results]) -> Non
 
 def _add_controllers(manifest: Manifest, run: Results) -> dict[str, str]:
     """Return each controller's name in the merged results. A second version gets its folder as a suffix."""
-    assert run.folder is not None
     names = {}
+    folder_name = run.folder.resolve().name if run.folder else ""
     for name, controller in run.manifest.controllers.items():
-        choices = (name, printable(f"{name} [{run.folder.resolve().name}]"), f"{name} [{controller.digest}]")
+        origin = "published" if controller.is_published else folder_name
+        choices = (name, printable(f"{name} [{origin}]"), f"{name} [{controller.digest}]")
         for choice in choices:
             known = manifest.controllers.setdefault(choice, controller)
             if known.digest == controller.digest:
+                known.family = known.family or controller.family
+                known.swept_option = known.swept_option or controller.swept_option
+                known.swept_value = known.swept_value or controller.swept_value
                 names[name] = choice
                 break
     return names

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +13,7 @@ from evaluation.ranking.leaderboard import Leaderboard, rank
 from evaluation.ranking.metrics import Trajectory
 from evaluation.ranking.scores import beats_reference
 from evaluation.results.manifest import Manifest
-from evaluation.results.table import migrated, to_frame
+from evaluation.results.table import draw_columns, is_blank, migrated, to_frame
 from evaluation.results.trajectory_files import Key, read_trajectory
 from evaluation.support.text import count
 
@@ -80,7 +80,12 @@ class Results:
         if scenario is not None:
             episodes = episodes[episodes["scenario"] == scenario]
         rules = {name: record.ranking_rules for name, record in self.manifest.scenarios.items()}
-        return rank(episodes, self.manifest.references, rules)
+        board = rank(episodes, self.manifest.references, rules)
+        published = self.manifest.published
+        if not published:
+            return board
+        own = ", ".join(name for name in self.manifest.controllers if name not in published)
+        return replace(board, basis=f"{board.basis} All entries are the published ones, except: {own}.")
 
     def load_trajectory(self, key: Key) -> Trajectory:
         """Return an episode's trajectory, which is empty if there is none."""
@@ -141,9 +146,11 @@ def assemble(
     keys = [key for key in manifest.planned() if key in rows]
     reference_of = {scenario: manifest.reference(scenario) for scenario in manifest.scenarios}
     requested_references = manifest.references
+    draws = _draws_by_case(rows)
 
     def completed_row(key: Key) -> dict[str, Any]:
         row = {**rows[key], **key._asdict(), "salt_digest": manifest.short_salt_digest}
+        row |= draws.get((key.scenario, key.seed), {})
         # Where the reference's own row is not at hand, `row` was read from a table that has these figures.
         reference_row = rows.get(key._replace(controller=reference_of[key.scenario]))
         if reference_row is not None:
@@ -162,6 +169,19 @@ def assemble(
 
     episodes = to_frame(map(completed_row, keys))
     return Results(episodes, manifest, trajectories)
+
+
+def _draws_by_case(rows: Mapping[Key, dict[str, Any]]) -> dict[tuple[str, int], dict[str, Any]]:
+    """Return the drawn cell and the sensor fault of each scenario and seed, from any row that has them.
+
+    They are the same for every controller. Rows of earlier releases lack them, and so do those of crashes.
+    """
+    draws: dict[tuple[str, int], dict[str, Any]] = {}
+    for key, row in rows.items():
+        case = key.scenario, key.seed
+        if not draws.get(case):
+            draws[case] = {name: row[name] for name in draw_columns(row) if not is_blank(row[name])}
+    return draws
 
 
 def _figure_if_successful(row: Mapping[str, Any], column: str) -> float:

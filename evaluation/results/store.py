@@ -7,7 +7,7 @@ import shutil
 import tempfile
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from filelock import FileLock, Timeout
@@ -32,13 +32,19 @@ EPISODES = "episodes.csv"
 REPORT = "report.html"
 LEADERBOARD_CSV = "leaderboard.csv"
 LEADERBOARD_MARKDOWN = "leaderboard.md"
+LEADERBOARD_LATEX = "leaderboard.tex"
 #: The files that are derived from the results, and are deleted with them.
-VIEW_FILES = (LEADERBOARD_CSV, LEADERBOARD_MARKDOWN, REPORT)
+VIEW_FILES = (LEADERBOARD_CSV, LEADERBOARD_MARKDOWN, LEADERBOARD_LATEX, REPORT)
+#: The stems of the plots that compare entries over all scenarios.
+SWEEP_PLOT = "sweep"
+TRADE_OFF_PLOT = "trade-off"
+# A run that overwrites results works in this folder among them, until it has finished.
+_REPLACEMENT = ".replacement"
 
 
-def plot_file(folder: Path, scenario: str) -> Path:
-    """Return the path of a scenario's plot in a results folder."""
-    return folder / "plots" / f"{file_stem(scenario)}.png"
+def plot_file(folder: Path, stem: str, form: str) -> Path:
+    """Return the path of a plot in a results folder. A scenario's charges have its name's `file_stem`."""
+    return folder / "plots" / f"{stem}.{form}"
 
 
 class FolderOccupied(InputError):
@@ -53,11 +59,13 @@ class Store:
         folder: The folder.
         manifest: The run.
         earlier_rows: The results in the folder's table that are still valid. No error may replace one.
+        replaces: The folder whose results these are to replace once they are complete, if there is one.
     """
 
     folder: Path
     manifest: Manifest
     earlier_rows: Rows
+    replaces: "_Claim | None" = None
 
     def trajectory_file(self, key: Key) -> Path:
         return trajectory_file(self.folder, key)
@@ -80,6 +88,26 @@ class Store:
         write_atomically(self.folder / EPISODES, to_csv(results.episodes))
         _write_manifest(self.folder, results.manifest, episodes=len(results.episodes))
 
+    def move_into_place(self, results: Results) -> Results:
+        """Let the finished run replace the results that it overwrites, and return it in its final folder."""
+        claim = self.replaces
+        if claim is None:
+            return replace(results, folder=self.folder)
+        is_all_errors = (results.episodes["outcome"] == "error").groupby(results.episodes["controller"]).all()
+        failed = [name for name in is_all_errors.index[is_all_errors] if name in claim.losing_controllers]
+        if failed or is_all_errors.all():
+            results.manifest.warnings.append(
+                f"Every episode of {', '.join(failed) or 'the run'} ended in an error, so the results in "
+                f"{claim.folder} have not been overwritten. Mend it, and give the same command again."
+            )
+            return replace(results, folder=self.folder)
+        try:
+            _swap_in(self.folder.parent, claim)
+        except OSError as error:
+            raise InputError(_cannot_write(claim.folder, error)) from None
+        traces = {key: trajectory_file(claim.folder, key) for key in results.traces}
+        return replace(results, traces=traces, folder=claim.folder)
+
 
 @dataclass(frozen=True)
 class _Claim:
@@ -89,11 +117,15 @@ class _Claim:
         folder: The folder.
         valid_rows: The stored rows that the new results can keep.
         obsolete_files: The stored files that the new results make obsolete.
+        overwrites: Whether those files hold anything that cannot be made again from the new results.
+        losing_controllers: The controllers that have a result among them.
     """
 
     folder: Path
     valid_rows: Rows
     obsolete_files: list[Path]
+    overwrites: bool = False
+    losing_controllers: frozenset[str] = frozenset()
 
 
 @dataclass(frozen=True)
@@ -113,15 +145,22 @@ class Destination:
 
     @contextmanager
     def open(self, manifest: Manifest, keys: list[Key]) -> Iterator[Store]:
-        """Lock and prepare a folder, to be filled with the episodes `keys` as they finish."""
+        """Lock and prepare a folder, to be filled with the episodes `keys` as they finish.
+
+        Results that are to be overwritten stay as they are until `Store.move_into_place`.
+        """
         with self._claim(manifest, keys) as claim:
             try:
-                for file in claim.obsolete_files:
-                    file.unlink(missing_ok=True)
+                if claim.overwrites:
+                    store = Store(_prepare_replacement(claim, manifest), manifest, claim.valid_rows, claim)
+                else:
+                    store = Store(claim.folder, manifest, claim.valid_rows)
+                    for file in claim.obsolete_files:
+                        file.unlink(missing_ok=True)
             except OSError as error:
                 raise InputError(_cannot_write(claim.folder, error)) from None
-            _write_manifest(claim.folder, manifest, episodes=None)
-            yield Store(claim.folder, manifest, claim.valid_rows)
+            _write_manifest(store.folder, manifest, episodes=None)
+            yield store
 
     def replace(self, manifest: Manifest, keys: list[Key], write: Callable[[Store], None]) -> Path:
         """Have `write` fill a temporary folder, move its files into place last, and return that place.
@@ -133,10 +172,11 @@ class Destination:
                 staging = Path(tempfile.mkdtemp(prefix=".merging-", dir=claim.folder))
                 try:
                     write(Store(staging / "new", manifest, earlier_rows={}))
+                    _swap_in(staging, claim)
                 except BaseException:
-                    shutil.rmtree(staging, ignore_errors=True)
+                    if not any(file.is_file() for file in (staging / "old").rglob("*")):
+                        shutil.rmtree(staging, ignore_errors=True)
                     raise
-                _swap_in(staging, claim)
             except OSError as error:
                 raise InputError(_cannot_write(claim.folder, error)) from None
             return claim.folder
@@ -174,7 +214,7 @@ def _claim_folder(folder: Path, manifest: Manifest, keys: list[Key], overwrite: 
                 raise FolderOccupied(f"{folder} is a file. Give a folder for the results.")
             folder.mkdir(parents=True, exist_ok=True)
             stack.enter_context(FileLock(folder / ".lock", blocking=False))
-            valid_rows, obsolete_files = _compare_with_stored(folder, manifest, set(keys), overwrite)
+            claim = _compare_with_stored(folder, manifest, set(keys), overwrite)
         except Timeout:
             raise FolderOccupied(
                 f"Another run is writing to {folder}. Wait for it, or choose another folder."
@@ -182,11 +222,28 @@ def _claim_folder(folder: Path, manifest: Manifest, keys: list[Key], overwrite: 
         except OSError as error:
             error_type = FolderOccupied if os.path.lexists(folder) else InputError
             raise error_type(_cannot_write(folder, error)) from None
-        yield _Claim(folder, valid_rows, obsolete_files)
+        yield claim
 
 
 def _cannot_write(folder: Path, error: OSError) -> str:
     return f"Cannot write to {folder}: {error.strerror}. Choose another folder."
+
+
+def _prepare_replacement(claim: _Claim, manifest: Manifest) -> Path:
+    """Return the folder for a run that overwrites results, with every episode that it may resume from."""
+    folder = claim.folder / _REPLACEMENT / "new"
+    stored_files = {
+        trajectory_file(folder, key): trajectory_file(claim.folder, key)
+        for key in manifest.planned(with_references=True)
+    }
+    for file in list(folder.rglob("*")):  # An earlier attempt may have had another plan.
+        if file.is_file() and file not in stored_files:
+            file.unlink()
+    obsolete = set(claim.obsolete_files)
+    for file, stored in stored_files.items():
+        if stored.is_file() and stored not in obsolete:
+            write_atomically(file, stored.read_bytes())
+    return folder
 
 
 def _swap_in(staging: Path, claim: _Claim) -> None:
@@ -212,14 +269,11 @@ def _swap_in(staging: Path, claim: _Claim) -> None:
         for source, target in reversed(started):
             if not source.exists():
                 target.replace(source)
-        shutil.rmtree(staging, ignore_errors=True)
         raise
     shutil.rmtree(staging, ignore_errors=True)
 
 
-def _compare_with_stored(
-    folder: Path, new: Manifest, requested: set[Key], overwrite: bool
-) -> tuple[Rows, list[Path]]:
+def _compare_with_stored(folder: Path, new: Manifest, requested: set[Key], overwrite: bool) -> _Claim:
     """Return the stored rows that the new run can keep, and the files that it makes obsolete.
 
     Raises:
@@ -228,12 +282,12 @@ def _compare_with_stored(
     remedy = "Choose another folder, or replace them with --overwrite (overwrite=True in Python)."
     summary_files = [folder / name for name in (MANIFEST, EPISODES, *VIEW_FILES)]
     if not any(file.exists() for file in summary_files):
-        return {}, []
+        return _Claim(folder, {}, [])
     try:
         old = read_folder(folder)
     except InputError as error:
         if overwrite:
-            return {}, summary_files
+            return _Claim(folder, {}, summary_files, overwrites=True)
         raise FolderOccupied(
             f"{folder} holds files that this run cannot resume from. {remedy} ({error})"
         ) from None
@@ -253,9 +307,10 @@ def _compare_with_stored(
             f"{folder} holds {count(len(lost), 'result')} that this run would lose: {reason}. {remedy}"
         )
     obsolete_files = summary_files if lost else [folder / name for name in VIEW_FILES]
-    obsolete_files += [plot_file(folder, name) for name in old.manifest.scenarios]
+    plots = [SWEEP_PLOT, TRADE_OFF_PLOT, *map(file_stem, old.manifest.scenarios)]
+    obsolete_files += [plot_file(folder, stem, form) for stem in plots for form in ("png", "pdf")]
     obsolete_files += [trajectory_file(folder, key) for key in stale]
-    return valid_rows, obsolete_files
+    return _Claim(folder, valid_rows, obsolete_files, bool(lost), frozenset(key.controller for key in lost))
 
 
 def _reason_for_loss(key: Key, old: Manifest, new: Manifest, requested: set[Key]) -> str:

@@ -13,7 +13,13 @@ import pandas as pd
 from bfc_gym.problem.limits import OPTIONAL_RULES, STANDARD_RULES
 from bfc_gym.support.errors import InputError, match_name
 from bfc_gym.support.files import detect_encoding, read_text
-from evaluation.ranking.metrics import EPISODE_OUTCOMES, OPTIONAL_PEAKS, limit_columns
+from evaluation.ranking.metrics import (
+    DRAWN_PREFIX,
+    EPISODE_OUTCOMES,
+    FAULT_COLUMN,
+    OPTIONAL_PEAKS,
+    limit_columns,
+)
 from evaluation.results.trajectory_files import Key, Rows
 from evaluation.support.text import from_cell, printable, to_cell
 
@@ -63,9 +69,25 @@ _OPTIONAL_COLUMNS: Mapping[str, type] = {
     **{name: float for rule in OPTIONAL_RULES for name in limit_columns(rule)},
 }
 _ALL_COLUMNS = {**COLUMNS, **_OPTIONAL_COLUMNS}
+_OF_FAULT = re.compile(f"{FAULT_COLUMN.pattern}(_start_s|_size)?")
 
 _BLANK = {str: "", int: 0, bool: False, float: math.nan}
 _BOOLEANS = {"true": True, "false": False, "1": True, "0": False}
+
+
+def draw_columns(names: Iterable[str]) -> dict[str, type]:
+    """Return the types of the columns among `names` that describe the drawn cell and the sensor fault."""
+    names = list(names)
+    cell = {name: float for name in names if name.startswith(DRAWN_PREFIX)}
+    faults = {
+        name: str if FAULT_COLUMN.fullmatch(name) else float for name in names if _OF_FAULT.fullmatch(name)
+    }
+    return {**cell, **faults}
+
+
+def is_blank(value: Any) -> bool:
+    """Return whether a cell of the table is empty."""
+    return not value if isinstance(value, str) else math.isnan(value)
 
 
 def migrated(row: Mapping[str, Any]) -> dict[str, Any]:
@@ -76,11 +98,15 @@ def migrated(row: Mapping[str, Any]) -> dict[str, Any]:
 
 def to_frame(rows: Iterable[Mapping[str, Any]]) -> pd.DataFrame:
     """Return the rows as a table with all `COLUMNS`, and the optional ones in use. The rest is blank."""
-    filled = [
-        [row.get(name, _BLANK[kind]) for name, kind in _ALL_COLUMNS.items()] for row in map(migrated, rows)
-    ]
-    frame = pd.DataFrame(filled, columns=list(_ALL_COLUMNS)).astype(_ALL_COLUMNS)
-    return frame.drop(columns=[name for name in _OPTIONAL_COLUMNS if frame[name].isna().all()])
+    rows = [migrated(row) for row in rows]
+    given = dict.fromkeys(name for row in rows for name in row)
+    optional = {**_OPTIONAL_COLUMNS, **draw_columns(given)}
+    columns = dict(COLUMNS)
+    for name, kind in optional.items():
+        if name in given and not all(is_blank(row.get(name, "")) for row in rows):
+            columns[name] = kind
+    filled = [[row.get(name, _BLANK[kind]) for name, kind in columns.items()] for row in rows]
+    return pd.DataFrame(filled, columns=list(columns)).astype(columns)
 
 
 def rows_of(episodes: pd.DataFrame) -> Rows:
@@ -122,7 +148,8 @@ def read_episodes(file: Path) -> pd.DataFrame:
             if added.keys() & header:
                 names += added
         names += [name for name in _OPTIONAL_COLUMNS if name in header]
-        for name in names:
+        kinds = {name: _ALL_COLUMNS[name] for name in names} | draw_columns(header)
+        for name in kinds:
             if header.count(name) != 1:
                 raise InputError(f"it needs exactly one column named {name}")
         while not header[-1]:
@@ -133,7 +160,7 @@ def read_episodes(file: Path) -> pd.DataFrame:
             if len(cells) < len(header) or "".join(cells[len(header) :]).strip():
                 raise InputError(f"it has {len(cells)} cells, and the header has {len(header)}")
             named = dict(zip(header, cells, strict=False))
-            rows.append(_parse_row({name: named[name] for name in names}, decimal_comma=delimiter != ","))
+            rows.append(_parse_row(named, kinds, decimal_comma=delimiter != ","))
     except (InputError, csv.Error) as error:
         place = f"{file} is damaged at line {lines_above + reader.line_num}"
         raise InputError(
@@ -142,11 +169,10 @@ def read_episodes(file: Path) -> pd.DataFrame:
     return to_frame(rows)
 
 
-def _parse_row(cells: Mapping[str, str], decimal_comma: bool) -> dict[str, Any]:
+def _parse_row(cells: Mapping[str, str], kinds: Mapping[str, type], decimal_comma: bool) -> dict[str, Any]:
     """Convert a row's cells to their types, and check that they are consistent."""
     row = {}
-    for name in cells:
-        kind = _ALL_COLUMNS[name]
+    for name, kind in kinds.items():
         try:
             row[name] = _parse_cell(cells[name].strip(), kind, decimal_comma)
         except (ValueError, KeyError):

@@ -2,17 +2,21 @@
 
 import dataclasses
 import hashlib
+import io
+import marshal
 import pickle
 import sys
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
+from types import CodeType
 from typing import Any
 
 import cloudpickle
 
 from bfc_gym.plant.usage import Usage
+from bfc_gym.problem.scenario import Scenario
 from bfc_gym.problem.task import Task
 from bfc_gym.support.errors import InputError
 from controllers.base import Controller
@@ -22,6 +26,7 @@ from controllers.plugins.spec import ControllerSpec, parse_spec
 from controllers.plugins.user_modules import PACKAGE_PREFIX
 from controllers.reference.planner import ReferenceController
 from controllers.toolkit.adapters import from_stable_baselines, learns_by
+from controllers.toolkit.arguments import convert_options
 from controllers.toolkit.policies.plain import PolicyAdapter
 from controllers.toolkit.policies.stable_baselines import agent_in
 from controllers.toolkit.policies.wrapped import WrappedPolicy
@@ -41,6 +46,9 @@ class Entry:
         name: The name on the leaderboard.
         origin: A parsed name, or a pickled object from the caller's own process.
         origin_digest: A digest of the name or the object, which leaves out the content of any file.
+        source: The name that `controllers.make` builds it from. It is empty for an object.
+        swept: The options that a sweep has set, as text.
+        family: If it is part of a sweep, the name of the entries that differ only in the last of those.
         tasks: The task of each scenario, which a policy's spaces must fit. It is emptied once checked.
         is_reference: Whether the controller sees the true plant.
         needs_fit: Whether the controller has a `fit` method.
@@ -59,6 +67,9 @@ class Entry:
     name: str
     origin: ControllerSpec | bytes
     origin_digest: str
+    source: str = ""
+    swept: Mapping[str, str] = field(default_factory=dict)
+    family: str = ""
     tasks: Mapping[str, Task] = field(default_factory=dict)
     is_reference: bool = False
     needs_fit: bool = False
@@ -86,6 +97,10 @@ class Entry:
         """A digest of everything that this entry's results depend on, bfc-gym included."""
         return digest(self.origin_digest, self.code_digest, self.files_digest, product_digest())
 
+    def is_trained_once(self, scenario: Scenario) -> bool:
+        """Return whether it learns once for a block of seeds, and each episode gets a copy of the result."""
+        return self.needs_lab or (self.needs_fit and scenario.judging.seeds_per_fit > 1)
+
     def current_files_digest(self) -> str:
         """Return the digest of what the options' files and folders hold at this moment."""
         return digest(
@@ -105,12 +120,23 @@ class Entry:
         return dataclasses.replace(self, snapshot={**self.snapshot, **contents})
 
 
+class _PicklerWithFileNames(cloudpickle.CloudPickler):
+    """cloudpickle may drop the name of a function's file, which tracebacks and debuggers need."""
+
+    def reducer_override(self, obj: Any) -> Any:
+        if isinstance(obj, CodeType):
+            return marshal.loads, (marshal.dumps(obj),)
+        return super().reducer_override(obj)
+
+
 def pickle_controller(controller: object) -> bytes:
     """Pickle a controller for a worker process, with the code of any user's file inside."""
     for module_name, module in list(sys.modules.items()):
         if module_name.startswith(PACKAGE_PREFIX):  # No worker could import it by that name.
             cloudpickle.register_pickle_by_value(module)
-    return cloudpickle.dumps(controller)
+    pickled = io.BytesIO()
+    _PicklerWithFileNames(pickled).dump(controller)
+    return pickled.getvalue()
 
 
 def new_entry(name: str, controller: object) -> Entry:
@@ -118,7 +144,7 @@ def new_entry(name: str, controller: object) -> Entry:
     if isinstance(controller, str):
         spec = parse_spec(controller)
         origin_digest = digest(Path(spec.target).name, spec.attribute, dict(spec.options), spec.safety_filter)
-        return Entry(name, spec, origin_digest)
+        return Entry(name, spec, origin_digest, source=controller.strip())
     if agent_in(controller) is not None:  # Its training environment exists only in this process.
         with load_errors_as_input_errors(name):
             controller = from_stable_baselines(controller)
@@ -129,8 +155,8 @@ def new_entry(name: str, controller: object) -> Entry:
             f"Controller {name!r} cannot be copied to a worker process ({error}). Pass its class, or a "
             "function that makes it."
         ) from error
-    # cloudpickle tags each class with a random number, which would make every stored result look stale.
-    without_tags = pickled
+    # A notebook's file names and cloudpickle's random tags would make every stored result look stale.
+    without_tags = cloudpickle.dumps(controller)
     for tag in list(getattr(cloudpickle.cloudpickle, "_DYNAMIC_CLASS_TRACKER_BY_ID", ())):
         without_tags = without_tags.replace(tag.encode(), b"")
     return Entry(name, pickled, hashlib.sha256(without_tags).hexdigest())
@@ -206,7 +232,8 @@ def import_entry(entry: Entry) -> Iterator[tuple[Any, dict[str, Any]]]:
             sys.path[:0] = [str(locate(folder)) for folder in entry.search_path if locate(folder) != folder]
             sys.path += [str(folder) for folder in entry.search_path if str(folder) not in sys.path]
         if isinstance(entry.origin, bytes):
-            yield pickle.loads(entry.origin), {}
+            factory = pickle.loads(entry.origin)
+            yield factory, convert_options(factory, entry.swept) if entry.swept else {}
             return
         spec = entry.origin
         options = dict(spec.options)

@@ -21,7 +21,7 @@ from controllers.base import Controller
 from controllers.plugins.loading import behind_filter, build, describe_error
 from controllers.reference.planner import ReferenceController
 from controllers.toolkit.episode import play, seed_globals
-from evaluation.ranking.metrics import measure
+from evaluation.ranking.metrics import DRAWN_PREFIX, measure
 from evaluation.results.trajectory_files import EpisodeRecord
 from evaluation.running.entries import Entry, import_entry, pickle_controller
 from evaluation.running.introspection import diagnostics_of, layers_of, note_of, track_columns, without_filter
@@ -70,10 +70,19 @@ class TrainedController:
     data_samples: int
 
 
+@dataclass
+class Inspection:
+    """What a caller in the same process can examine after an episode, and no worker could send."""
+
+    controller: Controller | None = None
+    exception: BaseException | None = None
+
+
 class _ErrorRecorder:
     """A context that records any exception in the episode's row, with the stage at which it was raised."""
 
-    def __init__(self) -> None:
+    def __init__(self, inspection: Inspection | None) -> None:
+        self.inspection = inspection or Inspection()
         self.stage = "loading"
         self.row: dict[str, Any] = {}
 
@@ -82,12 +91,17 @@ class _ErrorRecorder:
 
     def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> bool:
         if error is not None:  # `sys.exit()` in a controller is a fault like any other.
+            self.inspection.exception = error
             self.row |= EpisodeRecord.failed(f"{self.stage}: {describe_error(error)}").row
         return True
 
 
 def train_for_block(
-    entry: Entry, scenario: Scenario, streams: RandomStreams, data: Dataset | None
+    entry: Entry,
+    scenario: Scenario,
+    streams: RandomStreams,
+    data: Dataset | None,
+    inspection: Inspection | None = None,
 ) -> TrainedController:
     """Fit and train an entry's controller once, for all the seeds that share `data`."""
     pickled = None
@@ -95,7 +109,7 @@ def train_for_block(
     data_samples = data.samples if data else 0
     usage_at_start = usage.snapshot()
     seed_globals(streams.fitting)
-    with _ErrorRecorder() as recorder, import_entry(entry) as imported:
+    with _ErrorRecorder(inspection) as recorder, import_entry(entry) as imported:
         controller = _build_and_train(entry, imported, BatteryChargeEnv(scenario), streams, data, recorder)
         used = usage.snapshot() - usage_at_start
         _record_learning(recorder, entry, controller, scenario, used, data_samples)
@@ -106,8 +120,12 @@ def train_for_block(
     return TrainedController(pickled, recorder.row, used, data_samples)
 
 
-def run_episode(
-    entry: Entry, scenario: Scenario, streams: RandomStreams, prepared: Dataset | TrainedController | None
+def record_episode(
+    entry: Entry,
+    scenario: Scenario,
+    streams: RandomStreams,
+    prepared: Dataset | TrainedController | None,
+    inspection: Inspection | None = None,
 ) -> EpisodeRecord:
     """Run one episode. `prepared` is the controller if it is trained already, and otherwise its data."""
     started_s = time.perf_counter()
@@ -115,7 +133,7 @@ def run_episode(
     recording = None
     usage_at_start = usage.snapshot()
     seed_globals(streams.fitting)
-    with _ErrorRecorder() as recorder, import_entry(entry) as imported:
+    with _ErrorRecorder(inspection) as recorder, import_entry(entry) as imported:
         if isinstance(prepared, TrainedController):
             # The training's count includes the import, so this one starts from there.
             usage_at_start = usage.snapshot() - prepared.used
@@ -129,11 +147,14 @@ def run_episode(
             _record_learning(recorder, entry, controller, scenario, used, data_samples)
 
         recorder.stage = "reset"
+        recorder.inspection.controller = controller
         inner = without_filter(controller)
         if entry.is_reference and isinstance(inner, ReferenceController):
             inner.attach(env)
         observation, info = env.reset(seed=streams.episode)
         recording = Recording(observation, info)
+        recorder.row |= {DRAWN_PREFIX + name: value for name, value in env.plant.drawn(0).items()}
+        recorder.row |= env.sensors.drawn_faults(0)
         seed_globals(streams.controller)
         controller.reset(env.task, streams.controller)
 

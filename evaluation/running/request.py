@@ -14,9 +14,13 @@ from typing import Any
 from bfc_gym.problem.scenario import Scenario
 from bfc_gym.problem.scenario_files import BUILT_IN_SCENARIOS, load_scenario
 from bfc_gym.support.errors import InputError
+from controllers.plugins.spec import split_label
 from controllers.registry import BUILT_IN
+from evaluation.results.published import check_pairing, runs_on
 from evaluation.running.entries import Entry, new_entry
 from evaluation.running.pools import available_cores
+from evaluation.running.seeds import RandomStreams, random_streams, salt_digest
+from evaluation.running.sweeps import Sweep, checked_sweep
 from evaluation.support import defaults
 from evaluation.support.text import printable
 
@@ -40,6 +44,27 @@ class Request:
     time_limit_s: float
     train_time_limit_s: float
     salt: str = field(repr=False)
+    #: The name or file by which each scenario was given. It is empty for a `Scenario`.
+    scenario_sources: dict[str, str]
+    sweep: Sweep
+    published: bool
+
+    def streams(self, scenario: str, seed: int) -> RandomStreams:
+        """Return the random streams of the episodes on a scenario and a seed."""
+        judging = self.scenarios[scenario].judging
+        return random_streams(seed, judging.seeds_per_fit, self.salt, judging.stream)
+
+    def check_size(self) -> None:
+        """Refuse a request that is empty or too large."""
+        sizes = {"controller": len(self.entries), "scenario": len(self.scenarios), "seed": len(self.seeds)}
+        for noun, size in sizes.items():
+            if not size:
+                raise InputError(f"There is nothing to run. Give at least one {noun}.")
+        episodes = math.prod(sizes.values())
+        if episodes > MAX_EPISODES:
+            raise InputError(
+                f"That is {episodes:,} episodes, and a run has at most {MAX_EPISODES:,}. Split it."
+            )
 
 
 def new_request(
@@ -51,6 +76,8 @@ def new_request(
     time_limit_s: float,
     train_time_limit_s: float = defaults.TRAIN_TIME_LIMIT_S,
     salt: str = "",
+    sweep: Mapping[str, Iterable[Any]] | None = None,
+    published: bool = False,
 ) -> Request:
     """Check the arguments of `run_benchmark`, and raise `InputError` for any that is invalid."""
     if jobs is not None and not (isinstance(jobs, Integral) and 1 <= jobs <= MAX_JOBS):
@@ -62,7 +89,9 @@ def new_request(
             raise InputError(f"The time limit is {limit_s!r}. Give a positive number of seconds.")
     if not isinstance(salt, str):
         raise InputError(f"The salt is text, not a {type(salt).__name__}. Put it in quotes.")
-    named_scenarios = _name_scenarios(scenarios)
+    named_scenarios, scenario_sources = _name_scenarios(scenarios)
+    if published and named_scenarios:
+        seeds, salt = _published_seeds_and_salt(named_scenarios, seeds, salt)
     judgings = [scenario.judging for scenario in named_scenarios.values()]
     is_challenge = any(judging.reference == OPTIMUM for judging in judgings)
     entries = _name_controllers(controllers, is_challenge)
@@ -79,19 +108,25 @@ def new_request(
         time_limit_s=float(time_limit_s),
         train_time_limit_s=float(train_time_limit_s),
         salt=salt,
+        scenario_sources=scenario_sources,
+        sweep=checked_sweep(sweep),
+        published=published,
     )
-    sizes = {
-        "controller": len(request.entries),
-        "scenario": len(request.scenarios),
-        "seed": len(request.seeds),
-    }
-    for noun, size in sizes.items():
-        if not size:
-            raise InputError(f"There is nothing to run. Give at least one {noun}.")
-    episodes = math.prod(sizes.values())
-    if episodes > MAX_EPISODES:
-        raise InputError(f"That is {episodes:,} episodes, and a run has at most {MAX_EPISODES:,}. Split it.")
+    request.check_size()
     return request
+
+
+def _published_seeds_and_salt(
+    scenarios: Mapping[str, Scenario], seeds: Any, salt: str
+) -> tuple[list[int], str]:
+    """Take the seeds and the salt of the leaderboard where none are given, and check those that are."""
+    runs = runs_on({name: scenario.fingerprint() for name, scenario in scenarios.items()})
+    if seeds is None:
+        seeds = set.intersection(*(set(run.manifest.seeds) for run in runs))
+    seeds = parse_seeds(seeds)
+    salt = salt or runs[0].salt
+    check_pairing(runs, seeds, salt_digest(salt))
+    return seeds, salt
 
 
 def parse_seeds(seeds: str | int | Iterable[int]) -> list[int]:
@@ -142,8 +177,12 @@ def _name_controllers(controllers: Any, is_challenge: bool) -> list[Entry]:
     for label, controller in given:
         if isinstance(controller, os.PathLike):
             controller = os.fspath(controller)
-        base_name = printable(str(label) if is_named else _default_name(controller))
+        if isinstance(controller, str) and not is_named:
+            label, controller = split_label(controller)
+        base_name = printable(str(label) if is_named else label or _default_name(controller))
         if base_name in entries and isinstance(controller, str) and not is_named:
+            if label and entries[base_name].source != controller.strip():
+                raise InputError(f"Two controllers have the label {base_name!r}. Change one.")
             continue
         name = base_name
         copies = 1
@@ -164,17 +203,21 @@ def _default_name(controller: object) -> str:
     return controller.__name__ if has_name else type(controller).__name__  # type: ignore[attr-defined]
 
 
-def _name_scenarios(scenarios: Any) -> dict[str, Scenario]:
-    """Load the scenarios. Where different ones share a name, all but a built-in one get a suffix."""
-    loaded = map(load_scenario, _as_list(scenarios))
-    distinct = {
-        (printable(scenario.name) or "custom", scenario.fingerprint()): scenario for scenario in loaded
-    }
+def _name_scenarios(scenarios: Any) -> tuple[dict[str, Scenario], dict[str, str]]:
+    """Return the scenarios and their sources by name. Of namesakes, all but a built-in get a suffix."""
+    distinct = {}
+    for given in _as_list(scenarios):
+        scenario = load_scenario(given)
+        source = "" if isinstance(given, Scenario) else os.fspath(given)
+        distinct[printable(scenario.name) or "custom", scenario.fingerprint()] = scenario, source
     uses = Counter(name for name, _ in distinct)
     named = {}
-    for (name, fingerprint), scenario in distinct.items():
+    sources = {}
+    for (name, fingerprint), (scenario, source) in distinct.items():
         keeps_name = uses[name] == 1 or (
             name in BUILT_IN_SCENARIOS and load_scenario(name).fingerprint() == fingerprint
         )
-        named[name if keeps_name else f"{name} ({fingerprint[:6]})"] = scenario
-    return named
+        unique_name = name if keeps_name else f"{name} ({fingerprint[:6]})"
+        named[unique_name] = scenario
+        sources[unique_name] = source
+    return named, sources

@@ -14,10 +14,16 @@ from typing import Any
 from bfc_gym.data.dataset import Dataset
 from evaluation.results.trajectory_files import EpisodeRecord, Key
 from evaluation.running.entries import Entry
-from evaluation.running.episodes import TrainedController, offline_data, run_episode, train_for_block, warm_up
+from evaluation.running.episodes import (
+    TrainedController,
+    offline_data,
+    record_episode,
+    train_for_block,
+    warm_up,
+)
 from evaluation.running.pools import WorkerPool
 from evaluation.running.request import Request
-from evaluation.running.seeds import RandomStreams, random_streams
+from evaluation.running.seeds import RandomStreams
 from evaluation.running.worker_process import Failure
 from evaluation.running.workers import Call
 from evaluation.support import defaults
@@ -97,8 +103,7 @@ class _JobFactory:
     say: Callable[[str], None]
 
     def streams(self, key: Key) -> RandomStreams:
-        judging = self.request.scenarios[key.scenario].judging
-        return random_streams(key.seed, judging.seeds_per_fit, self.request.salt, judging.stream)
+        return self.request.streams(key.scenario, key.seed)
 
     def block_jobs(self, keys: list[Key]) -> list[_Job]:
         """Return the jobs of a block that can start at once. Data is collected only if an entry needs it."""
@@ -120,9 +125,7 @@ class _JobFactory:
             keys_by_entry[key.controller].append(key)
         jobs = []
         for name, entry_keys in keys_by_entry.items():
-            entry = self.entries[name]
-            shares_fit = self.request.scenarios[entry_keys[0].scenario].judging.seeds_per_fit > 1
-            if entry.needs_lab or (entry.needs_fit and shares_fit):
+            if self.entries[name].is_trained_once(self.request.scenarios[entry_keys[0].scenario]):
                 jobs.append(self._training_job(entry_keys, data))
             else:
                 jobs += [self._episode_job(key, data) for key in entry_keys]
@@ -152,7 +155,7 @@ class _JobFactory:
         if entry.is_reference and entry.is_built_in:
             # Every score needs the reference, so a short time limit does not apply to it.
             limit_s = max(limit_s, defaults.TIME_LIMIT_S)
-        return _Job(self._call(run_episode, key, prepared, limit_s), [key])
+        return _Job(self._call(record_episode, key, prepared, limit_s), [key])
 
     def _call(self, work: Callable[..., Any], key: Key, prepared: Any, time_limit_s: float) -> Call:
         scenario = self.request.scenarios[key.scenario]

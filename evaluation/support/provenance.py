@@ -17,6 +17,8 @@ from bfc_gym.support.files import cache_folder, write_atomically
 
 PRODUCT_ROOT = Path(__file__).resolve().parents[2]
 PRODUCT_FOLDERS = tuple(PRODUCT_ROOT / name for name in ("bfc_gym", "controllers", "evaluation"))
+#: The published results, where a wheel has them. No episode depends on them.
+PUBLISHED_IN_WHEEL = PRODUCT_ROOT / "evaluation" / "leaderboards"
 
 _NUMERICAL_PACKAGES = ("casadi", "cvxpy", "daqp", "gymnasium", "numba", "numpy", "osqp", "pybamm", "scipy")
 
@@ -51,7 +53,7 @@ def product_digest() -> str:
         file.relative_to(PRODUCT_ROOT).as_posix(): file
         for folder in PRODUCT_FOLDERS
         for file in folder.rglob("[!.]*")
-        if "__pycache__" not in file.parts and file.is_file()
+        if "__pycache__" not in file.parts and not file.is_relative_to(PUBLISHED_IN_WHEEL) and file.is_file()
     }
     return digest(_code_digest(files), package_versions())
 

@@ -6,7 +6,10 @@ import pytest
 
 import evaluation
 from bfc_gym import InputError
+from evaluation.results.results import assemble
 from evaluation.results.store import Destination, read_folder
+from evaluation.results.table import rows_of
+from evaluation.results.trajectory_files import EpisodeRecord
 
 COUNTING = """
     class Mine:
@@ -92,6 +95,37 @@ def test_a_shorter_time_limit_replaces_no_result(folder, write, assert_same_epis
     assert first["outcome"].item() != "error"
     assert_same_episodes(again, first)
     assert_same_episodes(evaluation.load_results("out").episodes, first)
+
+
+@pytest.mark.parametrize("end", ["stopped", "errors", "finished"])
+def test_results_are_overwritten_only_by_a_run_that_has_finished(run_1, end):
+    old, before = read_folder(run_1), contents(run_1)
+    manifest = old.manifest.model_copy(deep=True)
+    manifest.controllers["cccv-2c"].digest = "edited"
+    edited = [key for key in manifest.planned() if key.controller == "cccv-2c"]
+    rows = rows_of(old.episodes)
+    for key in edited:
+        rows[key] = EpisodeRecord.failed("a typo").row if end == "errors" else rows[key] | {"note": "new"}
+
+    with Destination(run_1, overwrite=True).open(manifest, manifest.planned()) as store:
+        store.save(edited[0], EpisodeRecord(rows[edited[0]]))
+    with Destination(run_1, overwrite=True).open(manifest, manifest.planned()) as store:
+        assert len(store.reusable_rows(manifest.planned())) == (4 if end == "errors" else 5)
+        if end != "stopped":
+            results = assemble(manifest, rows, {})
+            store.finish(results)
+            results = store.move_into_place(results)
+
+    if end == "finished":
+        stored = read_folder(run_1)
+        assert results.folder == run_1 and stored.episodes["note"].tolist().count("new") == 2
+        assert (
+            stored.trajectory("brief", "oracle", 1)["soc"].size > 5 and not (run_1 / ".replacement").exists()
+        )
+    else:
+        assert contents(run_1).items() >= before.items() and read_folder(run_1).episodes.equals(old.episodes)
+    if end == "errors":
+        assert "have not been overwritten" in results.problems()[0]
 
 
 def test_a_users_own_files_are_not_overwritten(stored_results, tmp_path):

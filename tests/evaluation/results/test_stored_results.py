@@ -139,6 +139,19 @@ def test_two_versions_of_a_controller_stay_apart_and_equal_ones_join(copy):
     )
 
 
+def test_a_merge_gives_older_rows_the_drawn_cell_and_the_fault_of_their_seed(copy, tmp_path, monkeypatch):
+    newer = copy("newer", ("cccv-2c", "newcomer"))
+    table = pd.read_csv(newer / "episodes.csv").query("seed == 1 and controller == 'newcomer'")
+    draws = {"drawn_lithium_loss": 0.125, "fault": "voltage_drift", "fault_start_s": 60.0}
+    table.assign(**draws).to_csv(newer / "episodes.csv", index=False)
+    edit_manifest(newer, lambda run: run.update(episodes=1))
+    monkeypatch.setattr("evaluation.report.views.write_views", lambda *_: None)  # only to save time
+    report([copy("older"), newer], out=tmp_path / "merged")
+    episodes = evaluation.load_results(tmp_path / "merged").episodes.set_index("seed")[list(draws)]
+    assert episodes.loc[1].to_dict("records") == [draws] * 5
+    assert set(episodes.loc[0, "fault"]) == {""} and episodes.loc[0, "drawn_lithium_loss"].isna().all()
+
+
 def test_the_sample_of_version_3_opens_whole(stored_results):
     folder = stored_results.with_name("results-v3")
     results = evaluation.load_results(folder)

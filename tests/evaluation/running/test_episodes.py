@@ -7,10 +7,12 @@ import sys
 
 import gymnasium as gym
 import numpy as np
+import pandas as pd
 import pytest
 
 import evaluation
 from bfc_gym import InputError, collect_data
+from bfc_gym.problem.signals import Input
 from controllers import Controller
 from evaluation.ranking.metrics import measure
 from evaluation.running.seeds import random_streams
@@ -178,6 +180,33 @@ def test_diagnostics_are_in_the_row_of_their_measurement(results):
         and wrapper["diagnostic_gain"][0] == 2
     )
     assert not list(inspector.filter(like="diagnostic_"))
+
+
+def test_the_drawn_cell_is_recorded_even_where_the_process_died(results, scenario):
+    env = gym.make("BatteryCharge-v0", scenario=scenario).unwrapped
+    for seed, episodes in results.episodes.groupby("seed"):
+        env.reset(seed=int(seed))
+        assert set(episodes["drawn_resistance_factor"]) == {env.plant.inputs[0, 0, Input.RESISTANCE_FACTOR]}
+    assert results.episodes["drawn_resistance_factor"].nunique() == 2 and "fault" not in results.episodes
+
+
+@pytest.mark.parametrize("name", ["observer", "learner", "cccv"])
+def test_an_episode_in_this_process_is_the_harnesss_own(results, entrants, scenario, name):
+    episode = evaluation.run_episode({name: entrants[name]}, scenario, 4)
+    row = pd.Series(episode.metrics).drop(["fit_s", "act_ms_median", "act_ms_p99"])
+    assert row.equals(pd.Series(rows_of(results, name)[1])[row.index])
+    assert episode.trajectory.drop(columns="act_ms").equals(
+        results.trajectory("brief", name, 4).drop(columns="act_ms")
+    )
+
+
+def test_an_episode_in_this_process_raises_what_the_controller_raises(entrants, scenario):
+    act = type(entrants["raises"]).act
+    with pytest.raises(RuntimeError, match="boom"):
+        evaluation.run_episode(entrants["raises"], scenario)
+    assert type(entrants["raises"]).act is act  # A copy would have lost the notebook's globals.
+    with pytest.raises(InputError, match="one controller and one scenario"):
+        evaluation.run_episode(["cccv", "deepc"], scenario)
 
 
 def test_each_stream_has_seeds_of_its_own():

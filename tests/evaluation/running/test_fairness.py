@@ -71,12 +71,21 @@ def test_a_salt_changes_every_draw_and_stays_secret(runs):
     assert not any(b"pepper" in file.read_bytes() for file in runs["pepper"].folder.glob("*.*"))
 
 
+def test_a_salted_episode_repeats_in_this_process(runs, drawn):
+    episode = evaluation.run_episode(Spy, drawn, 1, salt="pepper")
+    stored = runs["pepper"].trajectory("drawn", "Spy", 1)
+    assert episode.trajectory.drop(columns="act_ms").equals(
+        stored.drop(columns="act_ms")[episode.trajectory.columns.drop("act_ms")]
+    )
+
+
 def test_a_salted_run_says_so_in_every_view(runs):
     for salt, run in runs.items():
         texts = {file.name: file.read_text(encoding="utf-8") for file in run.folder.glob("[!.]*.*")}
-        assert len(texts) == 5
+        assert len(texts) == 6
         assert ("salted" in texts["report.html"]) == ("salted" in texts["leaderboard.md"]) == bool(salt)
         assert ("salted" in run.board().basis) == bool(salt)
+    assert "evaluation.run_episode(CONTROLLER, SCENARIO, seed=0, salt=&#39;SALT&#39;)" in texts["report.html"]
     salted = runs["pepper"]
     digest = salted.manifest.salt_digest[:8]
     assert digest and all(digest in text for text in texts.values())

@@ -10,7 +10,7 @@ import pytest
 
 from evaluation.running import workers
 from evaluation.running.entries import inspect_entry, new_entry
-from evaluation.running.episodes import run_episode, warm_up
+from evaluation.running.episodes import record_episode, warm_up
 from evaluation.running.seeds import random_streams
 from evaluation.running.workers import Call, Workers
 from evaluation.support import provenance
@@ -75,7 +75,7 @@ def test_an_episode_runs_the_code_as_it_was_examined(
     else:
         (tmp_path / "lab/far.py").write_text("VALUE = 1.02")
     episode = run_isolated(
-        run_episode, entry, brief, random_streams(0), None, warm_up=partial(warm_up, brief)
+        record_episode, entry, brief, random_streams(0), None, warm_up=partial(warm_up, brief)
     )
     assert episode.trajectory["requested_c_rate"][1] == pytest.approx(0.15)
 
