@@ -19,9 +19,10 @@ _MIN_PULSE_TIME_CONSTANT_S = 1
 _MAX_PULSE_SWING_V = 0.3
 #: Stands for the ohmic drop in a log with no step of the current.
 _TYPICAL_DROP_V = 0.03
-#: A step of the current is at least this share of its peak, and shows at least this drop at the peak.
+#: A step of the current is at least this share of its peak.
 _MIN_STEP_SHARE = 0.2
-_MIN_DROP_V = 0.001
+#: A smaller change of the voltage may be hidden by rounding.
+_RESOLUTION_V = 0.001
 
 
 def check_charge(log: Samples, time_unit_is_assumed: bool, warnings: list[str]) -> None:
@@ -32,16 +33,13 @@ def check_charge(log: Samples, time_unit_is_assumed: bool, warnings: list[str]) 
     """
     rows = max(log.segments, key=lambda segment: segment.stop - segment.start)
     swing_ah = float(np.ptp(log.charge_ah()[rows]))
-    if swing_ah == 0:
+    if not log.current_a[rows].any():
         return
     current_a = log.current_a[rows]
     voltage_v = log.voltage_v[rows]
     lowest_ohm, typical_ohm = _resistances_ohm(current_a, voltage_v)
-    # Without a step of the current, the voltage is taken as it is.
-    swing_v = float(np.ptp(despiked(voltage_v - np.nan_to_num(typical_ohm) * current_a)))
-    capacitance_f = 3600 * swing_ah / swing_v if swing_v else np.nan
-    if np.isnan(typical_ohm):
-        lowest_ohm = typical_ohm = _TYPICAL_DROP_V / np.abs(log.mean_current_a[rows][1:]).max()
+    swing_v = max(float(np.ptp(despiked(voltage_v - typical_ohm * current_a))), _RESOLUTION_V)
+    capacitance_f = 3600 * swing_ah / swing_v
     shortest_s = _MIN_TIME_CONSTANT_S if swing_v > _MAX_PULSE_SWING_V else _MIN_PULSE_TIME_CONSTANT_S
     response = f"{swing_ah:,.3g} Ah move the voltage by {swing_v:.3f} V"
 
@@ -61,15 +59,15 @@ def check_charge(log: Samples, time_unit_is_assumed: bool, warnings: list[str]) 
 
 
 def _resistances_ohm(current_a: np.ndarray, voltage_v: np.ndarray) -> tuple[float, float]:
-    """Return a low and a typical estimate of the resistance, or NaN if no step of the current shows it."""
-    peak_a = robust_max(np.abs(current_a))
+    """Return a low and a typical estimate of the resistance, from the steps of the current."""
+    peak_a = robust_max(np.abs(current_a)) or np.abs(current_a).max()
     changes_a = np.diff(current_a)
     changes_v = np.diff(voltage_v, append=voltage_v[-1])
     steps = np.flatnonzero(np.abs(changes_a) > _MIN_STEP_SHARE * peak_a)
     # A taper, or a voltage that is logged a row late, shows no resistance.
-    steps = steps[changes_v[steps] / changes_a[steps] * peak_a > _MIN_DROP_V]
+    steps = steps[changes_v[steps] / changes_a[steps] * peak_a > _RESOLUTION_V]
     if len(steps) == 0:
-        return np.nan, np.nan
+        return _TYPICAL_DROP_V / peak_a, _TYPICAL_DROP_V / peak_a
     jumps_ohm = changes_v[steps] / changes_a[steps]
     # A slowly logged step includes about as much drift as the next interval has.
     drifts_ohm = np.clip(changes_v[steps + 1] / changes_a[steps], 0, jumps_ohm)

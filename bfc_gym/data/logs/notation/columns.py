@@ -57,6 +57,7 @@ def candidates(
         return _named_by_user(quantity, wanted, pairs)
 
     found = []
+    symbols = _temperature_symbols(labels) if quantity in ("temperature", "ambient") else {}
     for position, (label, second_row) in enumerate(pairs):
         texts = [f"{label} {second_row}".strip(), label]
         if quantity == "time":  # It is mostly the first column, which may have a title above its label.
@@ -64,7 +65,7 @@ def candidates(
         for text in texts:
             # Two unrelated labels, one above the other, could match loosely by accident.
             allows_loose = text == label or QUANTITIES[quantity].unit_spelled(second_row)
-            match = _match(quantity, text)
+            match = _match(quantity, symbols.get(text, text))
             if match and (match.name != LOOSE_MATCH or allows_loose):
                 found.append(Column(position, text, match.unit, match.name))
                 break
@@ -88,6 +89,15 @@ def candidates(
         return names.index(str(column.name)), quantity == "time" and is_temperature_symbol(column.label)
 
     return sorted(found, key=rank)
+
+
+def _temperature_symbols(labels: Sequence[str]) -> dict[str, str]:
+    """Return labels such as `Temp_F` as symbols such as `Tf`, if a `Temp_S` shows that F is a place."""
+    matches = filter(
+        None, (re.fullmatch("(?:T|(?i:temp|temperature))[_ ]?([A-Za-z])", each) for each in labels)
+    )
+    symbols = {match[0]: f"T{match[1].lower()}" for match in matches}
+    return symbols if "Ts" in symbols.values() else {}
 
 
 def is_temperature_symbol(label: str) -> bool:

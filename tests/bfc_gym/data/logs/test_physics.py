@@ -185,6 +185,15 @@ def test_a_bare_time_in_seconds_is_read(write_log, interval_s, amperes):
     assert log.time_s[-1] == pytest.approx(399 * interval_s)
 
 
+def test_a_constant_voltage_is_plausible_under_a_taper_and_not_under_a_constant_current(write_log):
+    time_s = np.arange(0, 3600, 10)
+    voltage_v = np.random.default_rng(0).normal(4.2, 1e-4, len(time_s))
+    header = "time,I/A,U/V"
+    assert len(read_log(write_log(time_s, 2 * np.exp(-time_s / 900), voltage_v, header=header))) == 360
+    with pytest.raises(InputError, match="too little"):
+        read_log(write_log(time_s, 2 + 0 * time_s, voltage_v, header=header))
+
+
 def test_a_stated_unit_that_gives_an_impossible_charge_gets_a_warning(write_log):
     time_s, current_a, voltage_v = pulse(0.125, 240)
     assert warns_of(
@@ -203,6 +212,8 @@ def test_a_stated_unit_that_gives_an_impossible_charge_gets_a_warning(write_log)
         "ts,tf",
         "TS,TF",
         "T_s,T_f",
+        "T_S,T_F",
+        "temp_s,temp_f",
         "Ts,Ta",
         "Ts (°C),Tf (°C)",
         "Ts_C,Tf_C",
