@@ -50,16 +50,25 @@ def charge(controller, data):
     return info["charge_time_s"], broken
 
 
+@pytest.fixture(scope="module")
+def data():
+    return bfc_gym.collect_data("lgm50", seed=0)
+
+
+@pytest.fixture(scope="module")
+def direct_s(data):
+    charge_time_s, _ = charge(controllers.make("deepc"), data)
+    return charge_time_s
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("ramps", [False, True])
-def test_a_controller_from_a_log_matches_the_one_fitted_directly(tmp_path, ramps):
-    data = bfc_gym.collect_data("lgm50", seed=0)
+def test_a_controller_from_a_log_matches_the_one_fitted_directly(tmp_path, data, direct_s, ramps):
     data.to_csv(tmp_path / "export.csv")
     rewrite_as_a_cycler_would(tmp_path / "export.csv", tmp_path / "log.txt", ramps)
     cell = {"capacity_ah": data.capacity_ah, "initial_soc": ["0.1"]}
     fit([tmp_path / "log.txt"], tmp_path / "cell", "deepc", scenario="lgm50", no_plot=True, **cell)
 
-    direct_s, _ = charge(controllers.make("deepc"), data)
     from_log_s, broken = charge(Fitted(tmp_path / "cell"), None)
     print(f"Fitted directly: {direct_s:.1f} s. From the log: {from_log_s:.1f} s.")
     assert not broken

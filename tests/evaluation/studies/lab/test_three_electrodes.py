@@ -1,5 +1,7 @@
 """From a lab's three-electrode log to a controller that needs only two."""
 
+import copy
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -8,6 +10,7 @@ import bfc_gym
 from bfc_gym import InputError, Measurement
 from bfc_gym.env import BatteryChargeEnv
 from controllers import Fitted
+from controllers.predictive.gp.controller import GpMpc
 from evaluation.cli.fit import fit
 
 LIMITS = {"start_soc": 0.1, "max_c_rate": 1.5, "max_slew_c_rate": 0.33, "max_temperature_c": 45.0}
@@ -41,8 +44,26 @@ def test_a_plating_limit_needs_the_anode(short_log):
         fit([short_log], short_log.with_suffix(".npz"), "cccv", min_anode_potential_v=0.0, capacity_ah=1.0)
 
 
+@pytest.fixture
+def each_fit_once(monkeypatch):
+    """Opening a saved controller repeats the fit that saving it made, if the task and the data are equal."""
+    fits = []
+    fit_anew = GpMpc.fit
+
+    def fit_once(controller, task, data):
+        arguments = (controller.settings, task, data)
+        state = next((state for earlier, state in fits if earlier == arguments), None)
+        if state is None:
+            fit_anew(controller, task, data)
+            fits.append((arguments, copy.copy(vars(controller))))
+        else:
+            vars(controller).update(state)
+
+    monkeypatch.setattr(GpMpc, "fit", fit_once)
+
+
 @pytest.mark.slow
-def test_it_keeps_the_hidden_limit_in_a_loop_that_counts_its_own_soc(tmp_path):
+def test_it_keeps_the_hidden_limit_in_a_loop_that_counts_its_own_soc(tmp_path, each_fit_once):
     data = bfc_gym.collect_data("blind-plating", 100)
     data.to_csv(tmp_path / "log.csv")
     table = pd.read_csv(tmp_path / "log.csv")
