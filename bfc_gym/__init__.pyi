@@ -3,6 +3,7 @@ from .data.excitation import collect_data
 from .data.lab import Lab
 from .data.logs import read_log
 from .learning.sb3 import to_sb3
+from .plant.export import to_pybamm
 from .problem.actions import Action
 from .problem.limits import Limits
 from .problem.scenario import Scenario
@@ -24,5 +25,6 @@ __all__ = [
     "collect_data",
     "load_scenario",
     "read_log",
+    "to_pybamm",
     "to_sb3",
 ]

@@ -1,5 +1,7 @@
-"""Wrappers for `BatteryCharge-v0`. Each works alone, and they combine in either order."""
+"""Wrappers that change the observation, the action or the form of `step`'s result. Each works alone."""
 
+import warnings
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import gymnasium
@@ -14,10 +16,18 @@ from bfc_gym.learning.labels import RL_ENV_ID, labelled, labels_of
 from bfc_gym.learning.observation import scale_observation
 from bfc_gym.problem.actions import action_array
 from bfc_gym.problem.limits import Limits
+from bfc_gym.problem.scoring import Outcome
 from bfc_gym.problem.task import Task
-from bfc_gym.support.errors import InputError
+from bfc_gym.support.errors import CellWarning, InputError
 
-__all__ = ["DeltaAction", "ScaledObservation", "VectorDeltaAction", "VectorScaledObservation"]
+__all__ = [
+    "DeltaAction",
+    "FlatInfo",
+    "SafetyGymnasiumStep",
+    "ScaledObservation",
+    "VectorDeltaAction",
+    "VectorScaledObservation",
+]
 
 VectorStep = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, dict[str, Any]]
 
@@ -103,6 +113,114 @@ class DeltaAction(gymnasium.Wrapper, RecordConstructorArgs):
         observation, reward, terminated, truncated, info = self.env.step(absolute)
         self._c_rate = info["c_rate"]
         return observation, reward, terminated, truncated, info
+
+
+class FlatInfo(gymnasium.Wrapper, RecordConstructorArgs):
+    """Makes `info` a flat dictionary of floats, with the same keys at every reset and step.
+
+    Libraries that store `info` in arrays need that, as Minari and Tianshou do. A nested key is joined to its
+    parent's, as in `violations_voltage`. A key that the step lacks, such as `charge_time_s` before the end,
+    is 0. The `outcome` is 0 while the episode runs, and then 1 for charged, 2 for timeout, 3 for tripped or
+    4 for a solver failure. With several scenarios, `scenario` is the index of this episode's.
+
+    Args:
+        env: A `BatteryCharge-v0` or a `BatteryChargeRL-v0`.
+        extra_keys: The flat names of any keys that a wrapper inside this one adds. Other such keys are left
+            out, with a warning.
+
+    Raises:
+        InputError: If `env` is of another kind, or already has this wrapper.
+    """
+
+    def __init__(self, env: gymnasium.Env, extra_keys: Sequence[str] = ()) -> None:
+        RecordConstructorArgs.__init__(self, extra_keys=extra_keys)
+        base = _checked_single_env(env, self)
+        super().__init__(env)
+        names = [scenario.name for scenario in base.scenarios]
+        #: The number for each text that `info` can hold, by its key.
+        self._codes = {
+            "outcome": {outcome.name.lower(): int(outcome) for outcome in Outcome},
+            "scenario": {name: names.index(name) for name in names},
+        }
+        keys = [key for info in _last_infos(base) for key, _ in self._flattened(info)]
+        keys += ["charge_time_s", *(["scenario"] if len(names) > 1 else [])]
+        keys += [extra_keys] if isinstance(extra_keys, str) else extra_keys
+        self._zeros = dict.fromkeys(keys, 0.0)
+        self._left_out: set[str] = set()
+
+    def reset(self, **kwargs: Any) -> tuple[Any, dict[str, Any]]:
+        """Reset the environment.
+
+        Args:
+            **kwargs: The environment's `seed` and `options`.
+
+        Returns:
+            The environment's observation, and the flat `info`.
+        """
+        observation, info = self.env.reset(**kwargs)
+        return observation, self._flat(info)
+
+    def step(self, action: Any) -> tuple[Any, Any, bool, bool, dict[str, Any]]:
+        """Take one step.
+
+        Args:
+            action: The environment's action.
+
+        Returns:
+            The environment's `(observation, reward, terminated, truncated, info)`, with the flat `info`.
+        """
+        observation, reward, terminated, truncated, info = self.env.step(action)
+        return observation, reward, terminated, truncated, self._flat(info)
+
+    def _flattened(self, info: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
+        for name, value in info.items():
+            key = f"{prefix}{name}"
+            if isinstance(value, Mapping):
+                yield from self._flattened(value, f"{key}_")
+            else:
+                yield key, self._codes[key][value] if key in self._codes else value
+
+    def _flat(self, info: Mapping[str, Any]) -> dict[str, float]:
+        flat = self._zeros.copy()
+        for key, value in self._flattened(info):
+            if key in flat:
+                flat[key] = float(value)
+            elif key not in self._left_out:
+                self._left_out.add(key)
+                message = f"FlatInfo leaves out {key!r}. If it is a number, name it in extra_keys to keep it."
+                warnings.warn(message, stacklevel=3)
+        return flat
+
+
+class SafetyGymnasiumStep(gymnasium.Wrapper, RecordConstructorArgs):
+    """Makes `step` return the six values of Safety-Gymnasium, with the constraint cost after the reward.
+
+    Gymnasium's wrappers expect five values, so put this one on last.
+
+    Args:
+        env: A `BatteryCharge-v0` or a `BatteryChargeRL-v0`.
+
+    Raises:
+        InputError: If `env` is of another kind, or already has this wrapper.
+    """
+
+    def __init__(self, env: gymnasium.Env) -> None:
+        RecordConstructorArgs.__init__(self)
+        _checked_single_env(env, self)
+        super().__init__(env)
+
+    def step(self, action: Any) -> tuple[Any, Any, float, bool, bool, dict[str, Any]]:  # type: ignore[override]
+        """Take one step.
+
+        Args:
+            action: The environment's action.
+
+        Returns:
+            The tuple `(observation, reward, cost, terminated, truncated, info)`, whose cost is that of
+            `info`.
+        """
+        observation, reward, terminated, truncated, info = self.env.step(action)
+        return observation, reward, info["cost"], terminated, truncated, info
 
 
 class VectorScaledObservation(VectorWrapper):
@@ -212,12 +330,39 @@ def _checked_task(env: Any, wrapper: Any) -> Task:
         raise InputError(f"{RL_ENV_ID} has scaled observations, and actions as changes. Leave {name} out.")
     if len({scenario.limits for scenario in getattr(base, "scenarios", ())}) > 1:
         raise InputError(f"{name} needs scenarios with the same limits. For others, use {RL_ENV_ID}.")
-    layer = env
-    while layer is not base:
-        if type(layer) is type(wrapper):
-            raise InputError(f"The environment already has {name}. Put it on only once.")
-        layer = layer.env
+    _check_first_of_its_kind(env, wrapper)
     return base.task
+
+
+def _checked_single_env(env: Any, wrapper: Any) -> Any:
+    """Return `env` without its wrappers, after checking that it is a single environment of either id."""
+    base = getattr(env, "unwrapped", None)
+    if not (isinstance(env, gymnasium.Env) and isinstance(getattr(base, "task", None), Task)):
+        raise InputError(
+            f"{type(wrapper).__name__} cannot wrap {env!r:.80}. Put it on what `gym.make` gives for "
+            f"BatteryCharge-v0 or {RL_ENV_ID}."
+        )
+    _check_first_of_its_kind(env, wrapper)
+    return base
+
+
+def _check_first_of_its_kind(env: Any, wrapper: Any) -> None:
+    layer = env
+    while layer is not env.unwrapped:
+        if type(layer) is type(wrapper):
+            raise InputError(f"The environment already has {type(wrapper).__name__}. Put it on only once.")
+        layer = layer.env
+
+
+def _last_infos(base: Any) -> Iterator[dict[str, Any]]:
+    """Yield the last `info` of an episode of each scenario. Each is one step long, in a spare environment."""
+    for scenario in base.scenarios:
+        one_step = scenario.model_copy(update={"max_time_s": scenario.step_s})
+        with warnings.catch_warnings(action="ignore", category=CellWarning):  # The user has had them.
+            spare = type(base)(one_step, base.plant.engine_name)
+        spare.reset(seed=0)
+        *_, info = spare.step(spare.to_action(0.0))
+        yield info
 
 
 def _scaled_space(space: Any, plain_space: Any, limits: Limits) -> spaces.Box:

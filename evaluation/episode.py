@@ -12,7 +12,9 @@ import pandas as pd
 from threadpoolctl import threadpool_limits
 
 from bfc_gym.data.dataset import Dataset
+from bfc_gym.env import BatteryChargeEnv
 from bfc_gym.problem.limits import Limits
+from bfc_gym.problem.scenario import Scenario
 from bfc_gym.support.errors import InputError
 from controllers.base import Controller
 from evaluation.report.failures import describe_draws, describe_outcome
@@ -40,6 +42,8 @@ class Episode:
         controller: The controller as the episode left it.
         data: The offline data that `fit` got, or None if the controller uses none.
         limits: The scenario's limits.
+        scenario: The scenario.
+        env_seed: The seed with which `env.reset` draws this episode's cell and sensors.
     """
 
     metrics: dict[str, Any]
@@ -47,6 +51,8 @@ class Episode:
     controller: Controller | None = field(repr=False)
     data: Dataset | None = field(repr=False)
     limits: Limits = field(repr=False)
+    scenario: Scenario = field(repr=False)
+    env_seed: int = field(repr=False)
 
     def plot(self) -> "Figure":
         """Plot the readings and the controller's estimates over the true values, above the drawn cell.
@@ -60,6 +66,24 @@ class Episode:
         title = f"{metrics['controller']} on {metrics['scenario']}, seed {metrics['seed']}"
         caption = [describe_outcome(metrics), *describe_draws(metrics)]
         return plot_episode(self.trajectory, self.limits, title, caption)
+
+    def to_pybamm(self, cell: int = 0) -> Any:
+        """Export the episode, as `bfc_gym.to_pybamm` does.
+
+        Args:
+            cell: Which cell of a module to export, counted from 0.
+
+        Returns:
+            A `pybamm.Simulation` that has not been solved.
+
+        Raises:
+            InputError: If the episode has no step, or cannot be exported.
+        """
+        from bfc_gym.plant.export import simulation_of
+
+        env = BatteryChargeEnv(self.scenario)
+        env.reset(seed=self.env_seed)
+        return simulation_of(env.plant, self.trajectory, cell)
 
 
 def run_episode(
@@ -106,8 +130,10 @@ def attempt_episode(
     if isinstance(inspection.exception, KeyboardInterrupt | BdbQuit):
         raise inspection.exception
     [metrics] = to_frame([record.row | key._asdict()]).drop(columns=_COLUMNS_OF_A_RUN).to_dict("records")
-    limits = request.scenarios[scenario_name].limits
-    episode = Episode(metrics, pd.DataFrame(record.trajectory), inspection.controller, data, limits)
+    loaded = request.scenarios[scenario_name]
+    trajectory = pd.DataFrame(record.trajectory)
+    env_seed = request.streams(key.scenario, key.seed).episode
+    episode = Episode(metrics, trajectory, inspection.controller, data, loaded.limits, loaded, env_seed)
     return episode, inspection.exception
 
 

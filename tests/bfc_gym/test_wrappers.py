@@ -1,13 +1,18 @@
 """The wrappers, alone and together, on the single and the vector environment."""
 
+import warnings
+
 import gymnasium as gym
 import numpy as np
+import pandas as pd
 import pytest
 from gymnasium.vector import AutoresetMode
 
 from bfc_gym import InputError, Limits
 from bfc_gym.wrappers import (
     DeltaAction,
+    FlatInfo,
+    SafetyGymnasiumStep,
     ScaledObservation,
     VectorDeltaAction,
     VectorScaledObservation,
@@ -104,6 +109,9 @@ def test_a_malformed_action_is_refused(action):
         (lambda: DeltaAction(gym.make("Pendulum-v1")), "cannot wrap"),
         (lambda: DeltaAction(gym.make_vec("BatteryCharge-v0", 2)), "cannot wrap"),
         (lambda: VectorScaledObservation(make()), "cannot wrap"),
+        (lambda: FlatInfo(gym.make_vec("BatteryCharge-v0", 2)), "cannot wrap"),
+        (lambda: SafetyGymnasiumStep(gym.make("Pendulum-v1")), "cannot wrap"),
+        (lambda: FlatInfo(FlatInfo(make())), "only once"),
         (lambda: ScaledObservation(ScaledObservation(make())), "only once"),
         (lambda: DeltaAction(ScaledObservation(DeltaAction(make()))), "only once"),
         (lambda: VectorDeltaAction(VectorDeltaAction(gym.make_vec("BatteryCharge-v0", 2))), "only once"),
@@ -112,3 +120,63 @@ def test_a_malformed_action_is_refused(action):
 def test_a_misplaced_wrapper_is_refused(wrap, cause):
     with pytest.raises(InputError, match=cause):
         wrap()
+
+
+def episode_of(env, seed=0, **options):
+    """The `info` of the reset, and what each step returns, under the largest action."""
+    _, first = env.reset(seed=seed, options=options)
+    steps = [env.step(np.ones(env.action_space.shape, np.float32))]
+    while not any(steps[-1][-3:-1]):
+        steps.append(env.step(np.ones(env.action_space.shape, np.float32)))
+    return first, steps
+
+
+@pytest.mark.parametrize("env_id", ["BatteryCharge-v0", "BatteryChargeRL-v0"])
+@pytest.mark.parametrize(("changes", "outcome"), [({"target_soc": 0.13}, 1), ({"max_time_s": 30}, 2)])
+def test_a_flat_info_has_every_value_under_the_same_keys_at_every_step(env_id, changes, outcome):
+    _, plain = episode_of(gym.make(env_id, scenario="lgm50", **changes))
+    first, flat = episode_of(gym.make(FlatInfo(gym.make(env_id, scenario="lgm50", **changes)).spec))
+    for (*_, nested), (*_, info) in zip(plain, flat, strict=True):
+        assert list(info) == list(first) and {type(value) for value in info.values()} == {float}
+        expected = pd.json_normalize(nested, sep="_").iloc[0].to_dict()
+        expected["outcome"] = outcome if "outcome" in nested else 0
+        assert info == dict.fromkeys(first, 0) | expected
+
+
+def test_a_flat_info_has_the_keys_of_every_scenario():
+    env = FlatInfo(gym.make("BatteryChargeRL-v0", scenario=["paper", "winter"], max_time_s=30))
+    with warnings.catch_warnings(action="error"):
+        paper, winter = (episode_of(env, scenario=index)[1][-1][-1] for index in (0, 1))
+    assert list(paper) == list(winter)
+    assert (paper["scenario"], winter["scenario"]) == (0, 1)
+    assert paper["thermal_w"] == 0 < winter["thermal_w"]
+
+
+def test_the_keys_of_an_inner_wrapper_are_kept_if_they_are_named():
+    env = FlatInfo(gym.wrappers.RecordEpisodeStatistics(make(max_time_s=30)), ["episode_l", "episode_r"])
+    with pytest.warns(UserWarning, match="leaves out 'episode_t'"):
+        first, steps = episode_of(env)
+    assert (first["episode_l"], steps[-1][-1]["episode_l"]) == (0, 3)
+
+
+@pytest.mark.parametrize("env_id", ["BatteryCharge-v0", "BatteryChargeRL-v0"])
+def test_the_step_of_safety_gymnasium_has_the_cost_third(env_id):
+    changes = {"max_time_s": 400, "limits": {"max_temperature_c": 25.01}}
+    _, plain = episode_of(gym.make(env_id, **changes))
+    _, steps = episode_of(SafetyGymnasiumStep(gym.make(env_id, **changes)))
+    expected = [(reward, info["cost"], *ends, info) for _, reward, *ends, info in plain]
+    assert [step[1:] for step in steps] == expected and steps[-1][2] > 0
+
+
+@pytest.mark.parametrize("env_id", ["BatteryCharge-v0", "BatteryChargeRL-v0"])
+def test_minari_stores_a_flat_info(env_id, tmp_path, monkeypatch):
+    minari = pytest.importorskip("minari")
+    monkeypatch.setenv("MINARI_DATASETS_PATH", str(tmp_path))
+    env = minari.DataCollector(FlatInfo(gym.make(env_id, max_time_s=100)), record_infos=True)
+    first, steps = episode_of(env)
+    with warnings.catch_warnings(action="ignore"):  # It asks for an author.
+        env.create_dataset("charges-v0")
+    dataset = minari.load_dataset("charges-v0")
+    for key, values in dataset[0].infos.items():
+        assert values.tolist() == [first[key], *(info[key] for *_, info in steps)]
+    assert episode_of(dataset.recover_environment())[1][-1][-1] == steps[-1][-1]
