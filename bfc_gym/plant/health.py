@@ -80,7 +80,6 @@ def wear_of_cycle(plant: Plant, envs: np.ndarray, resting_cell: RestingCell, dut
     return Wear(
         sei_exposure_s=outputs[:, Output.SEI_EXPOSURE_S] + duty_exposure_s,
         plated_lithium=outputs[:, Output.PLATING_LOSS_AH] / cyclable_ah,
-        full_cycles=added_soc * inputs[:, Input.BALANCE_FACTOR],
     )
 
 

@@ -26,11 +26,11 @@ _SEI_REFERENCE_V = 0.1
 # These four are set to match the M50T cells of Kirkaldy et al. (2024), as `benchmarks/ageing.py` shows.
 _SEI_ACTIVATION_J_MOL = 25_000.0
 _SEI_LOSS_AFTER_A_DAY = 0.00295
-_ANODE_LOSS_AFTER_A_FULL_CYCLE = 0.0024
-_CATHODE_LOSS_AFTER_A_FULL_CYCLE = 0.0017
+_ANODE_PER_LITHIUM_LOSS = 0.74
+_CATHODE_PER_LITHIUM_LOSS = 0.53
 
-# The share of the LG M50's pores that all of its cyclable lithium would fill, as lithium carbonate.
-_PORE_FILLING = 0.65
+#: The share of the LG M50's pores that all of its cyclable lithium would fill, as lithium carbonate.
+PORE_FILLING = 0.65
 _BRUGGEMAN_EXPONENT = 1.5
 
 
@@ -72,12 +72,10 @@ class Wear(NamedTuple):
     Attributes:
         sei_exposure_s: The integral of `sei_growth_rate` over the cycle.
         plated_lithium: The lithium that is lost to plating, as a fraction of the cyclable lithium.
-        full_cycles: The charge that is put in, as a fraction of the new cell's capacity.
     """
 
     sei_exposure_s: Any
     plated_lithium: Any
-    full_cycles: Any
 
 
 @dataclass(frozen=True)
@@ -105,24 +103,19 @@ def sei_growth_rate(anode_potential_v: Any, temperature_k: Any) -> Any:
 
 def after_cycles(health: Health, wear: Wear, cycles: Any) -> Health:
     """Return the health after so many cycles, of which each has this wear."""
-
-    def grown(loss: Any, after_one_unit: float, units: Any) -> Any:
-        """Return a loss that grows as the square root of its cause, after so many more units of that."""
-        return np.minimum(np.sqrt(loss**2 + after_one_unit**2 * units * cycles), MAX_LOSS)
-
-    in_sei = grown(
-        health.lithium_loss - health.plated_lithium, _SEI_LOSS_AFTER_A_DAY, wear.sei_exposure_s / _DAY_S
-    )
+    sei_growth = _SEI_LOSS_AFTER_A_DAY**2 * wear.sei_exposure_s / _DAY_S
+    in_sei = np.sqrt((health.lithium_loss - health.plated_lithium) ** 2 + sei_growth * cycles)
     plated = np.minimum(health.plated_lithium + wear.plated_lithium * cycles, MAX_LOSS)
     lithium_loss = np.minimum(in_sei + plated, MAX_LOSS)
+    newly_lost = np.maximum(lithium_loss - health.lithium_loss, 0.0)
 
     open_pores = (1 - health.electrolyte_transport_loss) ** (1 / _BRUGGEMAN_EXPONENT)
-    open_pores = np.maximum(open_pores - _PORE_FILLING * (lithium_loss - health.lithium_loss), 0.0)
+    open_pores = np.maximum(open_pores - PORE_FILLING * newly_lost, 0.0)
     return Health(
         lithium_loss=lithium_loss,
-        anode_loss=grown(health.anode_loss, _ANODE_LOSS_AFTER_A_FULL_CYCLE, wear.full_cycles),
-        cathode_loss=grown(health.cathode_loss, _CATHODE_LOSS_AFTER_A_FULL_CYCLE, wear.full_cycles),
-        electrolyte_transport_loss=np.clip(1 - open_pores**_BRUGGEMAN_EXPONENT, 0.0, MAX_LOSS),
+        anode_loss=np.minimum(health.anode_loss + _ANODE_PER_LITHIUM_LOSS * newly_lost, MAX_LOSS),
+        cathode_loss=np.minimum(health.cathode_loss + _CATHODE_PER_LITHIUM_LOSS * newly_lost, MAX_LOSS),
+        electrolyte_transport_loss=np.minimum(1 - open_pores**_BRUGGEMAN_EXPONENT, MAX_LOSS),
         plated_lithium=plated,
         cycles=health.cycles + cycles,
     )

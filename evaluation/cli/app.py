@@ -13,6 +13,7 @@ from evaluation.cli.calibrate import calibrate
 from evaluation.cli.data import data
 from evaluation.cli.episode import episode
 from evaluation.cli.fit import fit
+from evaluation.cli.life import life
 from evaluation.cli.list import list_names
 from evaluation.cli.paper import paper
 from evaluation.cli.replay import replay
@@ -29,6 +30,7 @@ app = typer.Typer(
 app.command()(bench)
 app.command()(episode)
 app.command("list")(list_names)
+app.command()(life)
 app.command()(paper)
 app.command()(report)
 app.command()(train)

@@ -96,7 +96,7 @@ def test_without_the_option_the_drawn_losses_are_the_start(make):
 
 
 def test_many_cycles_at_once_are_as_many_single_ones():
-    wear = Wear(sei_exposure_s=1e5, plated_lithium=1e-4, full_cycles=0.7)
+    wear = Wear(sei_exposure_s=1e5, plated_lithium=1e-4)
     health = Health()
     for _ in range(50):
         health = after_cycles(health, wear, 1)

@@ -1,0 +1,1 @@
+"""`bfc life`: what each controller does to a cell's life."""
