@@ -8,6 +8,7 @@ import numpy as np
 
 from bfc_gym.cell.equilibrium import ANODE, CATHODE, Equilibrium
 from bfc_gym.problem.signals import Input
+from bfc_gym.support.errors import InputError
 from bfc_gym.support.jit import cached_jit, jit
 
 # The columns of `Equilibrium.window`.
@@ -15,6 +16,8 @@ _EMPTY = 0
 _FULL = 1
 # An electrode that is exactly full or empty has no exchange current, so a window stops this far before.
 _LITHIATION_MARGIN = 1e-5
+# Below this share of the fresh capacity, a cell has none to speak of.
+_LEAST_CAPACITY = 0.01
 # Enough to narrow the range from 0 to 1 down to the rounding error.
 _BISECTIONS = 52
 # The losses that move one electrode against the other.
@@ -47,6 +50,18 @@ def balance_cells(inputs: np.ndarray, equilibrium: Equilibrium, soc: float | np.
         tables = (equilibrium.potential_v, equilibrium.electrode_stoichiometry)
         rows = inputs.reshape(socs.size, -1)
         _shift_cells(rows, socs.ravel(), equilibrium.material_ah, equilibrium.window, *tables)
+
+
+def check_balance(inputs: np.ndarray) -> None:
+    """Refuse balanced cells whose electrodes have too little room left for their lithium to move."""
+    factors = inputs[..., Input.BALANCE_FACTOR]
+    if factors.min(initial=1.0) < _LEAST_CAPACITY:
+        lithium, anode, cathode = inputs[factors < _LEAST_CAPACITY][0, _BALANCE_LOSSES]
+        raise InputError(
+            f"A cell with anode_loss = {anode:.3g}, cathode_loss = {cathode:.3g} and lithium_loss = "
+            f"{lithium:.3g} has no capacity, because its lithium fills both electrodes. "
+            "Lower the first two, or raise the third."
+        )
 
 
 def state_of_health(inputs: np.ndarray) -> np.ndarray:
@@ -137,6 +152,8 @@ def _anode_at_voltage(
     """Return the anode's lithiation at which a cell rests at `voltage_v`, or comes nearest to it."""
     lowest = max(margin, (lithium_ah - cathode_ah * (1 - margin)) / anode_ah)
     highest = min(1 - margin, (lithium_ah - cathode_ah * margin) / anode_ah)
+    if lowest >= highest:
+        return 1 - margin  # Both electrodes are full, at either end of the window.
     for _ in range(_BISECTIONS):
         anode = (lowest + highest) / 2
         if _voltage_v(potential_v, anode, (lithium_ah - anode_ah * anode) / cathode_ah) < voltage_v:

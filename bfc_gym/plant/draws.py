@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bfc_gym.cell.equilibrium import Equilibrium
-from bfc_gym.plant.balance import balance_cells, neutral_inputs
+from bfc_gym.plant.balance import balance_cells, check_balance, neutral_inputs
 from bfc_gym.problem.conditions import Conditions
 from bfc_gym.problem.scenario import Scenario
 from bfc_gym.problem.signals import ACTIVATION_ENERGIES, LOSSES, RATE_FACTORS, Input
@@ -126,12 +126,17 @@ def draw_cells(
         given = losses[:, None]
         inputs[..., LOSSES] = np.where(np.isnan(given), inputs[..., LOSSES], given)
     balance_cells(inputs, equilibrium, soc)
+    check_balance(inputs)
     change_at_s = conditions.change_at_s + of_episode["change"][:, 0] * conditions.change_spread_s
     return DrawnCells(inputs, change_at_s)
 
 
 def lowest_state_of_health(scenario: Scenario, equilibrium: Equilibrium) -> float:
-    """Return the lowest capacity that any drawn cell can have, as a multiple of the fresh cell's."""
+    """Return the lowest capacity that any drawn cell can have, as a multiple of the fresh cell's.
+
+    Raises:
+        InputError: If the losses can leave a cell with no capacity.
+    """
     conditions = scenario.conditions
     # One loss can raise the capacity a little, so every corner is tried.
     names = ("ageing", *(each.key for each in LOSSES))
@@ -142,6 +147,7 @@ def lowest_state_of_health(scenario: Scenario, equilibrium: Equilibrium) -> floa
     inputs = neutral_inputs((len(corners),), equilibrium)
     _draw_materials(inputs, conditions, numbers)
     balance_cells(inputs, equilibrium, scenario.initial_soc)
+    check_balance(inputs)
     smallest = (
         conditions.capacity_factor * (1 - conditions.capacity_spread) * (1 - scenario.module.capacity_spread)
     )

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bfc_gym.plant import usage
-from bfc_gym.plant.balance import balance_cells, state_of_health
+from bfc_gym.plant.balance import balance_cells, check_balance, state_of_health
 from bfc_gym.plant.draws import draw_cells
 from bfc_gym.plant.engine.choice import get_engine
 from bfc_gym.plant.engine.interface import INSTANT_S, Engine
@@ -69,6 +69,7 @@ class ModelState:
         anode_potential_v: The anode potential at the separator, in volts against Li/Li⁺.
         energy_in_wh: The electrical energy taken in since `NominalModel.start`, in Wh.
         sei_loss_ah: The capacity lost to SEI since then, in Ah. Only a cell with SEI parameters has it.
+        plating_loss_ah: The lithium lost to plating since then, in Ah.
         core_temperature_c: The temperature of the core, in °C. Only a cell with a core has it.
     """
 
@@ -181,6 +182,7 @@ class NominalModel:
         if initial_c is not None:
             inputs[:, Input.INITIAL_TEMPERATURE_OFFSET_K] = initial_c - inputs[:, Input.AMBIENT_C]
         balance_cells(inputs, engine.equilibrium, soc)
+        check_balance(inputs)
         states, outputs = engine.start(inputs)
         cells = ModelState(states, inputs, outputs, self._columns, self._cell)
         self._check_total_resistance(cells)

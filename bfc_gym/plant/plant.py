@@ -10,7 +10,7 @@ import numpy as np
 from bfc_gym.plant import usage
 from bfc_gym.plant.balance import initial_soc_of, state_of_health
 from bfc_gym.plant.checks import check_core_limit, check_target_in_reach, warn_about_cell
-from bfc_gym.plant.draws import draw_cells, numbers_per_episode
+from bfc_gym.plant.draws import draw_cells, lowest_state_of_health, numbers_per_episode
 from bfc_gym.plant.engine.choice import ENGINES, get_engine
 from bfc_gym.plant.engine.interface import Engine, Solved, StepFunction
 from bfc_gym.plant.views import View, step_and_view, view_cells
@@ -51,6 +51,9 @@ class Plant:
         self.engine_name = match_name("engine", str(engine), ENGINES)
         self._threads = threads
         check_target_in_reach(scenario, self.engine.equilibrium)
+        lowest_state_of_health(
+            scenario, self.engine.equilibrium
+        )  # refuses losses at which a reset would fail
         check_core_limit(scenario, self.engine.summary)
         warn_about_cell(scenario, self.engine)
 

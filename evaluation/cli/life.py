@@ -30,7 +30,9 @@ def life(
         ),
     ] = None,
     seeds: Seeds = "0-2",
-    max_cycles: Annotated[int, Option(metavar="N", help="Stop a life after this many cycles.")] = 10_000,
+    max_cycles: Annotated[
+        int, Option(metavar="N", help="Stop a life after this many cycles.")
+    ] = defaults.MAX_CYCLES,
     plating_factor: Annotated[
         list[float] | None,
         Option(metavar="X", help="A factor on the plating rate; repeatable. By default, 1."),
@@ -40,7 +42,7 @@ def life(
         Option(
             metavar="FRACTION", help="The most capacity lost between simulated charges. 0 simulates each."
         ),
-    ] = 0.02,
+    ] = defaults.CAPACITY_STEP,
     jobs: Jobs = None,
     time_limit: Annotated[
         float, Option(metavar="SECONDS", help="Stop a life or a training after this long, as an error.")

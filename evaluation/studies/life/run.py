@@ -1,7 +1,6 @@
 """A study of lives from end to end: resume what is stored, run the rest in workers, and write it."""
 
 import dataclasses
-import math
 from collections import defaultdict, deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, wait
@@ -18,7 +17,7 @@ from evaluation.running.episodes import TrainedController, offline_data, train_f
 from evaluation.running.pools import WorkerPool, local_pool
 from evaluation.running.progress import Progress
 from evaluation.running.request import Request
-from evaluation.running.seeds import RandomStreams, random_streams
+from evaluation.running.seeds import RandomStreams
 from evaluation.running.worker_process import Failure
 from evaluation.running.workers import Call
 from evaluation.studies.life.simulation import END_OF_LIFE, LifeSettings
@@ -68,7 +67,7 @@ def run_study(request: Request, variants: list[LifeSettings], out: Path, overwri
 
     The request has one scenario, and its `time_limit_s` holds for each life.
     """
-    lives = math.prod(map(len, (request.entries, request.seeds, variants)))
+    lives = len(request.entries) * len(request.seeds) * len(variants)
     if lives > MAX_LIVES:
         raise InputError(f"That is {lives:,} lives, and a run has at most {MAX_LIVES:,}. Split it.")
     [(scenario_name, scenario)] = request.scenarios.items()
@@ -205,8 +204,8 @@ class _Planner:
         )
 
     def _streams(self, key: LifeKey) -> RandomStreams:
-        judging = self.scenario.judging
-        return random_streams(key.seed, judging.seeds_per_fit, self.request.salt, judging.stream)
+        [scenario_name] = self.request.scenarios
+        return self.request.streams(scenario_name, key.seed)
 
 
 def _grouped(keys: list[LifeKey], label_of: Callable[[LifeKey], Any]) -> list[list[LifeKey]]:

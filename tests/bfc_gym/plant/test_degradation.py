@@ -1,5 +1,6 @@
 """The degradation modes as inputs of the built model, against PyBaMM's own electrode balance."""
 
+import json
 import pickle
 
 import numpy as np
@@ -200,6 +201,8 @@ def test_a_spread_of_the_materials_shifts_no_other_draw(make):
 def test_losses_that_would_leave_nothing_are_refused():
     with pytest.raises(InputError, match=r"anode_loss reaches 1 with its spreads.*ageing_spread"):
         Conditions(anode_loss=0.5, ageing_spread=1)
+    with pytest.raises(InputError, match=r"anode_loss = 0.6, cathode_loss = 0.6 .* fills both electrodes"):
+        Plant(with_conditions("blind-plating", anode_loss=0.3, cathode_loss=0.3, ageing_spread=1), "fast", 1)
     assert not Conditions(ageing_spread=1, anode_loss_spread=0.5).draws_anything
 
 
@@ -215,3 +218,16 @@ def test_a_blended_anode_degrades_on_both_engines(make, play, assert_agree):
     # Only materials that start at one potential exchange no lithium at rest.
     resting_v = play(envs[0], [0.0] * 60, initial_soc=0.15).voltage_v
     assert np.ptp(resting_v) < 1e-3
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_a_bpx_cell_degrades_between_its_stated_voltages(make, play, bpx, tmp_path):
+    (tmp_path / "cell.json").write_text(json.dumps(bpx))
+    cell = {"source": tmp_path / "cell.json", "model": "SPM", "heat_transfer_w_m2k": 10}
+    fresh, worn = (make("lgm50", cell=cell, conditions=losses) for losses in ({}, WORN))
+    fresh_v, worn_v = (play(env, [], initial_soc=0).voltage_v[0] for env in (fresh, worn))
+    assert worn_v == pytest.approx(fresh_v, abs=1e-5)
+    assert 0.8 < worn.plant.capacity_factor[0] < 0.9
+    assert play(worn, [1], initial_soc=0.5).soc[1] == pytest.approx(
+        0.5 + 1 / 360 / worn.plant.capacity_factor[0]
+    )
