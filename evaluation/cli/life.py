@@ -98,4 +98,4 @@ def _print_summary(tables: "Tables") -> None:
     for (name, ended_by), lives in cut_short.groupby(["controller", "ended_by"], sort=False):
         reason = lives["error"].iloc[0] or ended_by
         total = (tables.lives["controller"] == name).sum()
-        typer.echo(f"Warning: {len(lives)} of the {total} lives of {name} ended early: {reason}", err=True)
+        typer.echo(f"Warning: {name} ended early in {len(lives)} of {total} lives: {reason}", err=True)

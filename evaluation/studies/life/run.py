@@ -20,7 +20,7 @@ from evaluation.running.request import Request
 from evaluation.running.seeds import RandomStreams
 from evaluation.running.worker_process import Failure
 from evaluation.running.workers import Call
-from evaluation.studies.life.simulation import END_OF_LIFE, LifeSettings
+from evaluation.studies.life.simulation import LifeSettings
 from evaluation.studies.life.store import LifeFolder
 from evaluation.studies.life.tables import LifeKey, Tables, tabulate
 from evaluation.studies.life.worker import LifeRecord, run_lives
@@ -30,6 +30,7 @@ from evaluation.support.text import count
 MAX_LIVES = 10_000
 MAX_PLATING_FACTORS = 6
 _MAX_PLATING_FACTOR = 1000
+_CAPACITY_STEPS = (0.001, 0.05)
 
 
 class _Job(NamedTuple):
@@ -46,10 +47,10 @@ def life_settings(
     """Return the settings of a life at each plating factor, and raise `InputError` if any is invalid."""
     if not 1 <= max_cycles <= MAX_CYCLES:
         raise InputError(f"The most cycles are {max_cycles:,}. Give a number from 1 to {MAX_CYCLES:,}.")
-    longest_step = (1 - END_OF_LIFE) / 4
-    if not 0 <= capacity_step <= round(longest_step, 6):
+    shortest, longest = _CAPACITY_STEPS
+    if capacity_step != 0 and not shortest <= capacity_step <= longest:
         raise InputError(
-            f"The capacity step is {capacity_step:g}. Give a fraction from 0 to {longest_step:g}."
+            f"The capacity step is {capacity_step:g}. Give a fraction from {shortest:g} to {longest:g}, or 0."
         )
     factors = list(dict.fromkeys(plating_factors))
     if len(factors) > MAX_PLATING_FACTORS:

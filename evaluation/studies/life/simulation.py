@@ -1,19 +1,21 @@
-"""One life: a loop around single charges, each of which stands for many cycles.
+"""One life: a loop over its cycles, of which only a few charges are simulated.
 
-The step is Heun's, in cycles. The wear of the latest charge predicts the health some cycles on, a charge is
-simulated there, and the mean wear of the two corrects the prediction. If the correction is large, as where
-plating sets in, the step is halved.
+In a cell that started new, every other loss follows from the lost lithium. So charges are simulated on a grid
+of that one number, and each cycle's wear is interpolated between them. The grid is refined where the wear
+changes quickly, as where plating sets in. Lives at other plating rates can use the same charges.
 """
 
-import bisect
+import itertools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+from scipy.optimize import brentq
 
 from bfc_gym.problem.ageing import Health, Wear, after_cycles
+from bfc_gym.problem.conditions import MAX_LOSS
 
 #: The share of its first capacity at which a cell's life ends.
 END_OF_LIFE = 0.8
@@ -21,10 +23,8 @@ END_OF_LIFE = 0.8
 WORN_OUT = "capacity"
 OUTLIVED = "max_cycles"
 
-# A step is repeated if its correction is larger than this share of `capacity_step`.
-_CORRECTION_SHARE = 0.1
-# The first charge that fails is located to within this share of the life.
-_FAILURE_RESOLUTION = 0.01
+# An interval of the grid is halved if its cycles are uncertain by more than this share of the life.
+_TOLERANCE = 0.04
 
 
 @dataclass(frozen=True)
@@ -33,7 +33,7 @@ class LifeSettings:
 
     Attributes:
         max_cycles: The number of cycles after which it is stopped.
-        capacity_step: The most capacity that may be lost between two simulated charges, as a fraction. With
+        capacity_step: About the most capacity that is lost between two simulated charges, as a fraction. With
             0, every charge is simulated.
         plating_factor: A factor on the lithium that each charge loses to plating.
     """
@@ -54,7 +54,7 @@ class Charge(NamedTuple):
 
 
 class Life(NamedTuple):
-    """The health after each step with the charge that was simulated there, and how the life ended."""
+    """The health at each simulated charge, with that charge, and how the life ended."""
 
     history: list[tuple[Health, Charge]]
     ended_by: str
@@ -66,56 +66,96 @@ def simulate_life(
     """Age a new cell until it is worn out, has reached the most cycles, or cannot be charged.
 
     Args:
-        charge_at: Simulates the charge of the cell in some health.
+        charge_at: Simulates the charge of the cell in some health. It is asked for the same health again, so
+            it should cache its results.
         retention_of: Gives the capacity in some health, as a fraction of the first.
         settings: The settings.
     """
+    final_loss = brentq(lambda loss: retention_of(_health_at(loss)) - END_OF_LIFE, 0, MAX_LOSS)
+    if settings.capacity_step == 0:
+        return _simulate_every_charge(charge_at, final_loss, settings)
+    intervals = math.ceil(round((1 - END_OF_LIFE) / settings.capacity_step, 6))
+    grid = np.linspace(0, final_loss, intervals + 1).tolist()
+    while True:
+        life, uncertainties = _follow_grid(charge_at, grid, settings)
+        last_health, _ = life.history[-1]
+        allowed_cycles = max(_TOLERANCE * last_health.cycles, 1)
+        midpoints = [loss for loss, cycles in uncertainties.items() if cycles > allowed_cycles]
+        if not midpoints:
+            return life
+        grid = sorted({*grid, *midpoints})
 
-    def aged(health: Health, wear: Wear, cycles: int) -> Health:
-        wear = wear._replace(plated_lithium=settings.plating_factor * wear.plated_lithium)
-        return Health(*map(float, after_cycles(health, wear, cycles)))
 
-    def cycles_until(retention: float, health: Health, wear: Wear, most: int) -> int:
-        """Return the first number of cycles that takes the capacity down to `retention`, or else `most`."""
-        return 1 + bisect.bisect_left(
-            range(1, most), True, key=lambda cycles: retention_of(aged(health, wear, cycles)) <= retention
-        )
-
+def _follow_grid(
+    charge_at: Callable[[Health], Charge], grid: list[float], settings: LifeSettings
+) -> tuple[Life, dict[float, float]]:
+    """Return the life on a grid of lithium losses, and each interval's uncertain cycles by its midpoint."""
     health = Health()
     charge = charge_at(health)
     history = [(health, charge)]
-    longest_step = settings.max_cycles
-    while charge.outcome == "charged":
-        most = min(longest_step, settings.max_cycles - round(health.cycles))
-        next_retention = max(retention_of(health) - settings.capacity_step, END_OF_LIFE)
-        cycles = cycles_until(next_retention, health, charge.wear, most) if settings.capacity_step else 1
-        predicted = aged(health, charge.wear, cycles)
-        next_charge = charge_at(predicted)
+    uncertainties = {}
+    for low, high in itertools.pairwise(grid):
+        if charge.outcome != "charged" or health.cycles >= settings.max_cycles:
+            break
+        next_charge = charge_at(_health_at(high))
+        has_failed = next_charge.outcome != "charged"
+        wears = np.array([charge.wear, charge.wear if has_failed else next_charge.wear])
+        first_cycle = health.cycles
+        while health.lithium_loss < high and health.cycles < settings.max_cycles:
+            share = (health.lithium_loss - low) / (high - low)
+            health = _after_cycle(health, Wear(*(wears[0] + share * (wears[1] - wears[0]))), settings)
 
-        if next_charge.outcome == "charged":
-            wear = _mean_wear(charge.wear, next_charge.wear, cycles)
-            correction = abs(retention_of(aged(health, wear, cycles)) - retention_of(predicted))
-            is_too_long = correction > _CORRECTION_SHARE * settings.capacity_step
-        else:
-            wear = charge.wear
-            is_too_long = cycles > _FAILURE_RESOLUTION * health.cycles
-        if is_too_long and cycles > 1:
-            longest_step = math.ceil(cycles / 2)
-            continue
-        if cycles == longest_step:
-            longest_step *= 2
-
-        health = aged(health, wear, cycles_until(END_OF_LIFE, health, wear, cycles))
-        charge = next_charge
+        cycles = health.cycles - first_cycle
+        slower, faster = sorted(
+            _after_cycle(health, Wear(*wear), settings).lithium_loss - health.lithium_loss for wear in wears
+        )
+        # The first charge to fail could be that of any cycle in the interval.
+        uncertainties[(low + high) / 2] = (
+            cycles if has_failed or faster <= 0 else cycles * (1 - slower / faster)
+        )
+        if health.lithium_loss >= high:
+            charge = next_charge
+        elif not has_failed:
+            charge = _between(charge, next_charge, (health.lithium_loss - low) / (high - low))
         history.append((health, charge))
-        if retention_of(health) <= END_OF_LIFE:
-            return Life(history, WORN_OUT)
-        if health.cycles >= settings.max_cycles:
-            return Life(history, OUTLIVED)
-    return Life(history, charge.outcome)
+    return Life(history, _end_of(health, charge, grid[-1])), uncertainties
 
 
-def _mean_wear(first: Wear, following: Wear, cycles: int) -> Wear:
-    """Return the mean over so many cycles, if the wear is linear from the first to the one after the last."""
-    weight = (cycles - 1) / (2 * cycles)
-    return Wear(*((1 - weight) * np.array(first) + weight * np.array(following)).tolist())
+def _simulate_every_charge(
+    charge_at: Callable[[Health], Charge], final_loss: float, settings: LifeSettings
+) -> Life:
+    health = Health()
+    charge = charge_at(health)
+    history = [(health, charge)]
+    while (
+        charge.outcome == "charged"
+        and health.lithium_loss < final_loss
+        and health.cycles < settings.max_cycles
+    ):
+        health = _after_cycle(health, charge.wear, settings)
+        charge = charge_at(health)
+        history.append((health, charge))
+    return Life(history, _end_of(health, charge, final_loss))
+
+
+def _health_at(lithium_loss: float) -> Health:
+    """Return the health of a cell that has lost this much lithium since it was new, by whatever cause."""
+    plated_at_once = after_cycles(Health(), Wear(sei_exposure_s=0.0, plated_lithium=lithium_loss), cycles=1)
+    return Health(*map(float, plated_at_once))._replace(plated_lithium=0.0, cycles=0.0)
+
+
+def _after_cycle(health: Health, wear: Wear, settings: LifeSettings) -> Health:
+    wear = wear._replace(plated_lithium=settings.plating_factor * wear.plated_lithium)
+    return Health(*map(float, after_cycles(health, wear, cycles=1)))
+
+
+def _between(first: Charge, second: Charge, share: float) -> Charge:
+    """Return the nearer of two charges, with its time interpolated."""
+    time_s = first.charge_time_s + share * (second.charge_time_s - first.charge_time_s)
+    return (first if share < 0.5 else second)._replace(charge_time_s=time_s)
+
+
+def _end_of(health: Health, charge: Charge, final_loss: float) -> str:
+    if health.lithium_loss >= final_loss:
+        return WORN_OUT
+    return OUTLIVED if charge.outcome == "charged" else charge.outcome

@@ -1,4 +1,4 @@
-"""The tables of a study: a row for each life, for each simulated step, and for each controller."""
+"""The tables of a study: a row for each life, for each simulated charge, and for each controller."""
 
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
@@ -42,7 +42,7 @@ class Tables:
 
     Attributes:
         lives: `lives.csv`, with a row for each life.
-        histories: `histories.csv`, with a row for each step of each life.
+        histories: `histories.csv`, with a row for each simulated charge of each life.
         references: The controllers that see the true plant.
     """
 

@@ -38,8 +38,8 @@ class LifeRecord:
 
     Attributes:
         ended_by: `WORN_OUT`, `OUTLIVED`, the outcome of the charge that failed, or `ERROR`.
-        history: Columns with a row for the new cell, and one for the end of each step.
-        charges_simulated: The number of charges that it took, those of repeated steps included.
+        history: Columns with a row for each simulated charge, from the new cell's on.
+        charges_simulated: The number of charges that were simulated for it.
         error: What went wrong, if it ended by `ERROR`.
     """
 
@@ -65,7 +65,8 @@ def run_lives(
             try:
                 records.append(cell.live(settings))
             except (Exception, SystemExit) as error:  # `sys.exit()` in a controller is a fault too.
-                records.append(LifeRecord.failed(f"cycle {cell.cycle:,}: {describe_error(error)}"))
+                reason = f"with {cell.lithium_loss:.1%} of the lithium lost: {describe_error(error)}"
+                records.append(LifeRecord.failed(reason))
     return records
 
 
@@ -81,10 +82,10 @@ class AgeingCell:
         self._streams = streams
         self._pickled = pickled
         self._is_reference = is_reference
-        # Until lithium plates, the lives at all plating rates have the same charges.
+        # The lives at all plating rates share their charges.
         self._charge_at = functools.cache(self._charge)
-        #: The number of the cycle that was simulated last.
-        self.cycle = 1
+        #: The lithium loss at the charge that was simulated last.
+        self.lithium_loss = 0.0
 
     def live(self, settings: LifeSettings) -> LifeRecord:
         """Return the life of the cell from new."""
@@ -102,7 +103,7 @@ class AgeingCell:
 
     def _charge(self, health: Health) -> Charge:
         env = self._env
-        self.cycle = round(health.cycles) + 1
+        self.lithium_loss = health.lithium_loss
         controller = pickle.loads(self._pickled)
         inner = without_filter(controller)
         if self._is_reference and isinstance(inner, ReferenceController):

@@ -42,7 +42,7 @@ def life_under(plated_at, capacity_step=0.02, max_cycles=10_000, plating_factor=
     ],
     ids=["steady", "knee", "jump", "fading"],
 )
-def test_long_steps_give_the_life_of_simulating_every_cycle(plated_at):
+def test_a_few_charges_give_the_life_of_simulating_every_cycle(plated_at):
     exact, _, every_charge = life_under(plated_at, capacity_step=0)
     cycles, ended_by, charges = life_under(plated_at)
     assert every_charge == exact + 1 and charges < 40
@@ -58,7 +58,7 @@ def test_a_life_ends_at_the_most_cycles_or_where_a_charge_fails():
     assert life_under(lambda loss: 0.0, max_cycles=77)[:2] == (77, "max_cycles")
     assert life_under(lambda loss: 0.0, fails_at=0)[:2] == (0, "timeout")
     cycles, ended_by, _ = life_under(lambda loss: 0.0, fails_at=0.15)
-    assert (cycles, ended_by) == (pytest.approx((0.15 / 0.00295) ** 2 * 0.864, rel=0.011), "timeout")
+    assert (cycles, ended_by) == (pytest.approx((0.15 / 0.00295) ** 2 * 0.864, rel=0.04), "timeout")
 
 
 def test_a_lifes_means_are_over_its_cycles_and_not_over_its_steps():
@@ -98,6 +98,7 @@ def test_a_life_is_that_of_a_plain_loop_around_the_environment():
         health = last.info["health"]
     cell = AgeingCell(scenario, random_streams(0), pickle.dumps(controllers.make("cccv")), False)
     life = cell.live(LifeSettings(10_000, 0.02, 1.0))
+    assert life.history["anode_loss"][-1] == pytest.approx(health["anode_loss"], rel=0.05)
     assert life.history["cycles"][-1] == pytest.approx(health["cycles"], rel=0.05)
     assert life.charges_simulated < health["cycles"] / 2
 
@@ -108,7 +109,9 @@ def test_the_command_reports_resumes_and_loses_nothing(folder, bfc, write):
     write(folder / "bad.py", "class Bad:\n    def act(self, measurement):\n        raise KeyError('$oops')")
     run = ["life", "-s", "s.toml", "--seeds", "0", "-j", "1", "--out", "out", "-c", "cccv", "-c", "oracle"]
     run += ["--plating-factor", "1", "--plating-factor", "3"]
-    assert "2 of the 2 lives of bad.py:Bad ended early: cycle 1: KeyError" in bfc(*run, "-c", "bad.py:Bad")
+    assert "bad.py:Bad ended early in 2 of 2 lives: with 0.0% of the lithium lost: KeyError" in bfc(
+        *run, "-c", "bad.py:Bad"
+    )
     lives = pd.read_csv("out/lives.csv").set_index(["controller", "plating_factor"])
     cycles = lives["cycles"]
     assert cycles["cccv", 3] < cycles["cccv", 1] < cycles["oracle", 1] == cycles["oracle", 3]
