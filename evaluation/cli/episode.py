@@ -34,6 +34,7 @@ def episode(
     import pdb
     from bdb import BdbQuit
 
+    from bfc_gym.support.errors import InputError
     from bfc_gym.support.files import write_atomically
     from controllers.plugins.loading import controller_traceback
     from evaluation.episode import attempt_episode
@@ -47,7 +48,7 @@ def episode(
     except BdbQuit:
         raise typer.Exit(1) from None
     metrics = result.metrics
-    if exception is not None:
+    if exception is not None and not isinstance(exception, InputError):  # That one explains itself.
         typer.echo(controller_traceback(exception), err=True, nl=False)
     for line in (describe_outcome(metrics), *describe_draws(metrics)):
         typer.echo(line)

@@ -80,7 +80,7 @@ def _describe_faults(row: Mapping[str, Any]) -> list[str]:
         size = row.get(f"{name}_size", math.nan)
         details = "" if math.isnan(start_s) else f" from {start_s:.0f} s"
         if size and not math.isnan(size):
-            details += f", of size {size:.3g}"
+            details += f", of size {float(f'{size:.3g}'):g}"
         if row[name]:
             lines.append(f"Sensors: {row[name]}{details}.")
     return lines

@@ -39,6 +39,7 @@ _CAPITAL_GREEK = ["Gamma", "Delta", "Theta", "Lambda", "Xi", "Pi", "Sigma", "Ups
 _MATHS = {
     **{chr(code): "o" if name == "o" else "\\" + name for code, name in enumerate(_GREEK, ord("α"))},
     **{letter: "\\" + name for letter, name in zip("ΓΔΘΛΞΠΣΥΦΨΩ", _CAPITAL_GREEK, strict=True)},
+    "$": r"\$",  # In text it comes from a font that many installations have only as a bitmap.
     "±": r"\pm",
     "×": r"\times",
     "≤": r"\leq",
@@ -49,7 +50,7 @@ _MATHS = {
     "²": "{}^2",
 }
 _REPLACEMENTS = {
-    **{character: "\\" + character for character in "#$%&_{}"},
+    **{character: "\\" + character for character in "#%&_{}"},
     **{character: rf"\ensuremath{{{command}}}" for character, command in _MATHS.items()},
     "\\": r"\textbackslash{}",
     "~": r"\textasciitilde{}",

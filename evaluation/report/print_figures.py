@@ -1,6 +1,7 @@
 """Figures for a paper: each has its own legend, and is laid out for the width at which it is printed."""
 
 import math
+import textwrap
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 
@@ -25,7 +26,10 @@ from evaluation.report.plots import (
 MM_PER_INCH = 25.4
 
 _FONT_SIZE_PT = 8.0
+_CHARACTERS_PER_INCH = 15
 _PANEL_HEIGHT_IN = 1.3
+# With its legend and a caption, a figure has to fit on a page.
+_MAX_PANELS_HEIGHT_IN = 7.5
 _ASPECT = 0.72
 _MAX_COMPARISON_HEIGHT_IN = 3.6
 # From this width on, a figure spans two columns of a journal, and so do its panels.
@@ -54,12 +58,13 @@ def charges_figure(
     columns = 2 if width_in >= _TWO_COLUMNS_IN else 1
     rows = math.ceil(len(panels) / columns)
     legend = list(zip(charge_handles(styles), [*styles, "limit", "violation"], strict=True))
-    figure = TrueTypeFigure(figsize=(width_in, _PANEL_HEIGHT_IN * rows + 0.3), layout="constrained")
+    panel_height_in = min(_PANEL_HEIGHT_IN, _MAX_PANELS_HEIGHT_IN / rows)
+    figure = TrueTypeFigure(figsize=(width_in, panel_height_in * rows + 0.3), layout="constrained")
     for place, panel in enumerate(panels, start=1):
         axes = figure.add_subplot(rows, columns, place)
         draw_panel(axes, panel, trajectories, limits, styles)
         axes.set_xlim(0, until_s)
-        axes.set_ylabel(legend_label(panel.label, width=22))
+        axes.set_ylabel(textwrap.fill(panel.label, int(panel_height_in * _CHARACTERS_PER_INCH)))
         axes.locator_params(axis="y", nbins=4)
         if place <= len(panels) - columns:
             axes.set_xlabel("")

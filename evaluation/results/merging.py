@@ -50,6 +50,11 @@ def load_results(folder: StrPath, *more_folders: StrPath, published: bool = Fals
 def with_published(results: Results) -> Results:
     """Add the published entries to a run. All are scored against that run's reference."""
     merged = _merge([results, *published_beside(results)])
+    # A published reference differs from the run's own by rounding, which would give its score an interval.
+    episodes = merged.episodes
+    is_reference = episodes["controller"] == episodes["scenario"].map(merged.manifest.reference)
+    is_close = (episodes["objective"] / episodes["reference_objective"] - 1).abs() <= REFERENCE_TOLERANCE
+    episodes.loc[is_reference & is_close, "objective"] = episodes["reference_objective"]
     return dataclasses.replace(merged, folder=results.folder)
 
 

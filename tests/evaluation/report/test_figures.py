@@ -86,6 +86,18 @@ def test_the_pdfs_have_a_columns_width_and_truetype_fonts(swept, tmp_path):
     assert ">2.125<" in page and '<"λ' not in page
 
 
+def test_the_anodes_label_is_whole_and_clear_of_long_tick_labels(swept):
+    limits = swept.manifest.scenarios["brief"].limits.replace(min_anode_potential_v=0)
+    charge = swept.trajectory("brief", "oracle", 0)
+    charge["anode_potential_v"] = np.linspace(0.3, -0.07, len(charge))
+    figure = evaluation.plot_charges({"a": charge}, limits)
+    figure.draw_without_rendering()
+    axis = figure.axes[-1].yaxis
+    label = axis.label.get_window_extent()
+    assert "−0.025" in [tick.get_text() for tick in axis.get_ticklabels()]
+    assert 0 < label.x0 < label.x1 < min(tick.get_window_extent().x0 for tick in axis.get_ticklabels())
+
+
 def test_estimates_and_readings_are_drawn_over_their_signals(swept):
     true = swept.trajectory("brief", "cccv-2c", 0)
     columns = {

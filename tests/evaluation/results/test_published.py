@@ -61,6 +61,7 @@ def test_a_newcomer_is_ranked_and_drawn_beside_the_leaders_and_stored_alone(tmp_
     board = results.leaderboard().set_index("controller")
     assert set(board.index) == {*stored.index, "mcc [published]"} and "except: mcc." in results.board().basis
     assert board.loc["mcc [published]", "mean_time_s"] == stored.loc["mcc", "charge_time_s"]
+    assert board.loc["oracle", "score"] == 1
     assert board.loc["mcc", "rank"] > board.loc["cc-ct-cv", "rank"]
 
     [case] = choose_cases(results, results.board())
