@@ -89,6 +89,22 @@ class ModelState:
         """The voltage at which each cell would rest at its present SOC and temperature, in volts."""
         return _resting_cell(self._cell).voltage_of(self._inputs, self.soc, self.temperature_c)
 
+    def updated(self, cells: Any, other: ModelState) -> ModelState:
+        """Make a copy in which some cells are replaced.
+
+        Args:
+            cells: The indices of those cells, or a mask.
+            other: A cell of the same model for each of them.
+
+        Returns:
+            The copy.
+        """
+        copy = self[np.arange(len(self))]
+        copy._states[cells] = other._states
+        copy._inputs[cells] = other._inputs
+        copy._outputs[cells] = other._outputs
+        return copy
+
     def __len__(self) -> int:
         return len(self._states)
 

@@ -52,7 +52,7 @@ class CoreModel:
         """Return the filters' states after one step. Their last two axes are the filter and the source."""
         return self._poles * filtered + (1 - self._poles) * sources[..., None, :]
 
-    def core_rise_k(self, filtered: np.ndarray, surface_rise_k: float) -> np.ndarray:
+    def core_rise_k(self, filtered: np.ndarray, surface_rise_k: float | np.ndarray) -> np.ndarray:
         """Return the core's temperature less the first reading."""
         return _regressors(filtered, surface_rise_k) @ self._weights
 
@@ -60,7 +60,7 @@ class CoreModel:
         rise_k = run.temperature_c - run.temperature_c[0]
         filtered: np.ndarray | float = 0.0
         states = []
-        for sources in _sources(rise_k, run.c_rate, run.voltage_v, run.soc):
+        for sources in heat_sources(rise_k, run.c_rate, run.voltage_v, run.soc):
             filtered = self.advance(filtered, sources)
             states.append(filtered)
         return _regressors(np.array(states), rise_k)
@@ -88,7 +88,7 @@ class CoreObserver:
             self._slope_k += _SLOPE_GAIN * (change_k - self._slope_k)
         self._latest = measurement
         rise_k = measurement.temperature_c - self._first_c
-        sources = _sources(rise_k, measurement.c_rate, measurement.voltage_v, measurement.soc)
+        sources = heat_sources(rise_k, measurement.c_rate, measurement.voltage_v, measurement.soc)
         self._filtered = self._model.advance(self._filtered, sources)
         self.temperature_c = self._first_c + float(self._model.core_rise_k(self._filtered, rise_k))
 
@@ -103,18 +103,19 @@ class CoreObserver:
         core_c = np.empty(c_rate.shape)
         for step in range(c_rate.shape[1]):
             rise_k += self._slope_k
-            sources = _sources(rise_k, c_rate[:, step], voltage_v[:, step], soc[:, step])
+            sources = heat_sources(rise_k, c_rate[:, step], voltage_v[:, step], soc[:, step])
             filtered = self._model.advance(filtered, sources)
             core_c[:, step] = self._first_c + self._model.core_rise_k(filtered, rise_k)
         return core_c
 
 
-def _sources(
+def heat_sources(
     rise_k: float | np.ndarray,
     c_rate: float | np.ndarray,
     voltage_v: float | np.ndarray,
     soc: float | np.ndarray,
 ) -> np.ndarray:
+    """Return the inputs of the filters, along a new last axis."""
     terms = (rise_k, c_rate * (voltage_v - _TYPICAL_VOLTAGE_V), c_rate, c_rate * soc, c_rate * soc**2)
     return np.stack(np.broadcast_arrays(*terms), axis=-1)
 

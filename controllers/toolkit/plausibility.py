@@ -12,7 +12,7 @@ docs/sensors.md has the delays and the false alarms.
 
 import math
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -94,6 +94,11 @@ class Assessment:
     is_thermistor_suspect: bool = False
     is_voltage_suspect: bool = False
 
+    @classmethod
+    def of_sound(cls, measurement: Measurement) -> Self:
+        """Return the assessment that takes the readings as they are."""
+        return cls(measurement, measurement.temperature_c, measurement.temperature_c, measurement.voltage_v)
+
     @property
     def is_sound(self) -> bool:
         """Whether nothing is suspect. All bounds then equal the readings."""
@@ -143,7 +148,7 @@ class PlausibilityMonitor:
             self._first = measurement
             self._newest = measurement
             self._thermistor.start(measurement.temperature_c)
-            return _as_read(measurement)
+            return Assessment.of_sound(measurement)
 
         previous = self._steps[-1]
         charge = previous.charge + measurement.c_rate * self._task.step_s / 3600
@@ -156,7 +161,7 @@ class PlausibilityMonitor:
 
         is_voltage_suspect = self._voltage_deficit_v() > 0
         if not (self._is_delayed or self._thermistor.is_suspect or is_voltage_suspect):
-            return _as_read(measurement)
+            return Assessment.of_sound(measurement)
         return self._stand_in(measurement, is_voltage_suspect)
 
     def _accept(self, measurement: Measurement) -> None:
@@ -370,12 +375,6 @@ class _ThermistorCheck:
 
 def _cell_readings(measurement: Measurement) -> tuple[float, float, float]:
     return measurement.voltage_v, measurement.temperature_c, measurement.soc
-
-
-def _as_read(measurement: Measurement) -> Assessment:
-    return Assessment(
-        measurement, measurement.temperature_c, measurement.temperature_c, measurement.voltage_v
-    )
 
 
 def _evidence_per_repeat(resolution_k: float, noise_k: float) -> float:

@@ -1,10 +1,12 @@
 """A tuned protocol as a controller."""
 
+from dataclasses import replace
+
 import numpy as np
 
+from bfc_gym.data.dataset import Dataset
 from bfc_gym.data.lab import Lab
 from bfc_gym.problem.actions import Action
-from bfc_gym.problem.charger import ChargerLimiter
 from bfc_gym.problem.task import Measurement, Task
 from bfc_gym.support.errors import InputError
 from controllers.base import Controller
@@ -14,12 +16,16 @@ from controllers.feedback.protocol.settings import ProtocolSettings
 from controllers.feedback.protocol.tuning import tune
 from controllers.toolkit.episode import BatchMeasurement
 from controllers.toolkit.options import SettingsField, number, whole_number
+from controllers.toolkit.plausibility import Assessment, PlausibilityMonitor
+from controllers.toolkit.sensor_trends import SensorTrends
 
 
 class TunedProtocol(Controller):
     """Current limits from look-up tables over SOC, temperature and voltage, with a thermostat.
 
-    The tables are the same for every cell, and are tuned in the lab. Nothing adapts during an episode.
+    The tables are the same for every cell, and are tuned in the lab. If the task says that cells age in
+    service, they are tuned on aged cells, and also depend on estimates of the capacity and the resistance.
+    The offline data serves the plausibility checks and the estimate of a limited core temperature.
 
     Args:
         generations: The generations of CMA-ES, each of 120 episodes. A module gets fewer.
@@ -40,25 +46,49 @@ class TunedProtocol(Controller):
             generations=whole_number("generations", generations, 0, 10_000),
             risk=number("risk", risk, high=0.2),
         )
+        self._data: Dataset | None = None
+        self._trends: SensorTrends | None = None
         self._protocol: ChargingProtocol | None = None
-        self._last_temperature_c: float | None = None
+
+    def fit(self, task: Task, data: Dataset) -> None:
+        self._data = data
+        self._trends = SensorTrends(data)
 
     def train(self, task: Task, lab: Lab) -> None:
-        self._protocol = tune(task, lab, self.settings)
+        self._protocol = tune(task, lab, self._data, self.settings)
+        self._data = None
+        self.reset(task, seed=0)
 
     def reset(self, task: Task, seed: int) -> None:
-        self._last_temperature_c = None
-        self._charger = ChargerLimiter(task)
+        if self._protocol is not None:
+            self._estimator = self._protocol.estimator()
+        self._monitor = None if self._trends is None else PlausibilityMonitor(task, self._trends)
+        self._thermal_w = 0.0
+        self._was_sound = True
 
     def act(self, measurement: Measurement) -> float | Action:
-        if self._protocol is None:
+        protocol = self._protocol
+        if protocol is None:
             raise InputError("This controller is tuned in the lab. Call `train(task, lab)` first.")
-        task = self._protocol.task
-        warming_k = np.zeros(1)
-        if self._last_temperature_c is not None:
-            warming_k += measurement.temperature_c - self._last_temperature_c
-        self._last_temperature_c = measurement.temperature_c
-        batch = BatchMeasurement.from_measurement(measurement)
-        wanted, thermal_w = self._protocol.inputs(batch, warming_k, self._charger)
-        c_rate = admissible_c_rate(wanted.item(), measurement, task)
-        return Action(c_rate, thermal_w.item()) if task.thermal.exists else c_rate
+        assessment = Assessment.of_sound(measurement)
+        if self._monitor is not None:
+            assessment = self._monitor.assess(measurement, self._thermal_w)
+        warmest = replace(
+            assessment.measurement,
+            voltage_v=assessment.highest_voltage_v,
+            temperature_c=assessment.highest_temperature_c,
+        )
+        batch = BatchMeasurement.from_measurement(warmest)
+        estimates = self._estimator.update(batch)
+        if assessment.is_sound and not self._was_sound:
+            # The step from an upper bound back to a reading is no cooling.
+            estimates = estimates._replace(warming_k=np.maximum(estimates.warming_k, 0.0))
+        self._was_sound = assessment.is_sound
+
+        wanted, thermal_w = protocol.inputs(batch, estimates)
+        if not assessment.is_sound:
+            coldest = batch._replace(temperature_c=np.array([assessment.lowest_temperature_c]))
+            wanted = np.minimum(wanted, protocol.inputs(coldest, estimates)[0])
+        c_rate = admissible_c_rate(wanted.item(), warmest, protocol.task)
+        self._thermal_w = thermal_w.item()
+        return Action(c_rate, self._thermal_w) if protocol.task.thermal.exists else c_rate

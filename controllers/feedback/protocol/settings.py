@@ -53,6 +53,45 @@ def _deadline_parameters() -> dict[str, TunedParameter]:
     }
 
 
+def _ageing_parameters() -> dict[str, TunedParameter]:
+    return {
+        # Added to the logarithm of both current limits at the start, by SOC. It fades with the transient.
+        "opening_trim": TunedParameter((0.0,) * 5, 0.03),
+        # Aged cells differ more, so the derating by the voltage is stronger and less certain.
+        "derating_per_v": TunedParameter((0.0,) * 2, 1.0),
+    }
+
+
+def _losses() -> dict[str, tuple[float, float]]:
+    # The first three are the proportions in which LG M50T cells lost them (docs/life.md). The fourth has not
+    # been measured, so it ranges from nothing to twice the loss of capacity.
+    return {
+        "lithium_loss": (1.05, 0.1),
+        "anode_loss": (0.8, 0.5),
+        "cathode_loss": (0.55, 0.5),
+        "electrolyte_transport_loss": (1.0, 1.0),
+    }
+
+
+@dataclass(frozen=True)
+class AgeingSettings:
+    """How `protocol` takes cells in service to differ from the lab's. Every spread is uniform."""
+
+    #: Each loss as a multiple of the lost capacity, and the relative half-width of its uniform spread.
+    losses: dict[str, tuple[float, float]] = field(default_factory=_losses)
+    #: The relative growth of the resistance as a multiple of the lost capacity, if there are no fleet logs.
+    resistance_growth: float = 1.5
+    #: The range within which that growth is matched to fleet logs.
+    resistance_growth_range: tuple[float, float] = (0.0, 4.0)
+    #: Each diffusivity and each exchange-current density is within this factor of the lab's.
+    rate_factor: float = 1.4
+    #: Each activation energy is within this of the lab's, in kJ/mol.
+    activation_spread_kj_mol: float = 6.0
+    #: Those two hold for cells that serve until they have lost this share of their capacity. Cells drift
+    #: apart as in a random walk, so both spreads grow with the square root of that share.
+    reference_loss: float = 0.2
+
+
 @dataclass(frozen=True)
 class ProtocolSettings:
     """The settings of `protocol`. One set serves all scenarios."""
@@ -63,12 +102,17 @@ class ProtocolSettings:
     #: The fraction of the lab's cells that may fail.
     risk: float = 0.01
 
+    #: How cells age, where the task states a `min_health`.
+    ageing: AgeingSettings = field(default_factory=AgeingSettings)
+
     # The control law.
 
     #: The parameters that are tuned in the lab.
     parameters: dict[str, TunedParameter] = field(default_factory=_minimum_time_parameters)
     #: What replaces or joins those where there is a deadline.
     deadline_parameters: dict[str, TunedParameter] = field(default_factory=_deadline_parameters)
+    #: What replaces or joins those where cells age in service.
+    ageing_parameters: dict[str, TunedParameter] = field(default_factory=_ageing_parameters)
     #: The knots over SOC of each table's level.
     soc_knots: int = 9
     #: The knots over SOC of each table's slope in the temperature.
@@ -107,6 +151,13 @@ class ProtocolSettings:
     derated_expectile: float = 0.002
     #: With a deadline, the range of thermostat setpoints that the fitting covers, in kelvin below the limit.
     fitting_setpoints_below_k: tuple[float, float] = (3.0, 35.0)
+    #: Where cells age, the number of cells in each further round, which evens out the risk over the charge.
+    levelling_cells: tuple[int, ...] = (128, 256, 256)
+    #: The least and the most that such a round adds to the logarithm of a current limit.
+    levelling_log_range: tuple[float, float] = (-0.4, 0.15)
+    #: Where cells age, the voltage loop starts from this share of the resistance that the first step shows.
+    #: That step includes the onset of the polarisation, which later changes of the current do not.
+    first_resistance_share: float = 0.45
 
     # Stage 2: CMA-ES.
 
@@ -131,3 +182,8 @@ class ProtocolSettings:
     calibration_rounds: int = 3
     #: The most by which one round may raise the logarithm of the current limits.
     largest_log_increase: float = 0.1
+    #: The further margin to plating of cells that a model has aged, for that model's error, in volts.
+    ageing_margin_v: float = 0.0015
+    #: Where the field differs from the lab or the core is limited, the margins to the voltage and to the
+    #: temperature are calibrated too. Each may fail this share of `risk`.
+    other_risk_share: float = 0.3

@@ -8,13 +8,17 @@ from dataclasses import replace
 
 import numpy as np
 
+from bfc_gym.data.dataset import Dataset
 from bfc_gym.data.lab import Lab
 from bfc_gym.problem.limits import SOC_TOLERANCE
 from bfc_gym.problem.objective import OBJECTIVES
 from bfc_gym.problem.task import Task
 from controllers.feedback.protocol.episodes import LabEpisodes, run_episodes
+from controllers.feedback.protocol.estimates import CELL_ESTIMATES, LOG_VOLTS_PER_C, TRANSIENT
+from controllers.feedback.protocol.field_lab import FieldLab, lab_for_field
 from controllers.feedback.protocol.rules import ChargingProtocol, DeadlineProtocol, constant_table
 from controllers.feedback.protocol.settings import ProtocolSettings, TunedParameter
+from controllers.toolkit.core_temperature import CoreModel
 
 _THERMOSTAT_PARAMETERS = ("setpoint_below_k", "log_band_k")
 # Keeps the normal equations solvable where no step has reached a knot.
@@ -24,15 +28,21 @@ _EXPECTILE_ITERATIONS = 20
 # within this factor of the current that lands on the target.
 _LEAST_CURRENT_FRACTION = 0.01
 _RAMP_FACTOR = 1.3
+# Before CMA-ES, the loops' margins are set for this risk, so that the search starts near their limits.
+_LEVELLING_LOOP_RISK = 0.1
+# A step belongs to the opening while this share of the start's transient remains.
+_OPENING_TRANSIENT = 0.35
+# The first knot is at this quantile of the SOC, so that there are steps on both sides of it.
+_LOWEST_SOC_QUANTILE = 0.005
 # The later rounds of the calibration charge at least this many cells, and the hottest ones besides.
 _LEAST_RECHECKED_CELLS = 40
 _HOTTEST_CELLS = 8
 
 
-def tune(task: Task, lab: Lab, settings: ProtocolSettings) -> ChargingProtocol:
-    """Make the protocol for `task`."""
+def tune(task: Task, lab: Lab, data: Dataset | None, settings: ProtocolSettings) -> ChargingProtocol:
+    """Make the protocol for `task`. The offline data, if any, gives the fleet logs and the core's model."""
     tuner = DeadlineTuner if OBJECTIVES[task.objective].has_deadline else MinimumTimeTuner
-    return tuner(task, lab, settings).tune()
+    return tuner(task, lab, data, settings).tune()
 
 
 class MinimumTimeTuner:
@@ -42,31 +52,49 @@ class MinimumTimeTuner:
     #: The proportions in which hard cells are picked for their violation, their plating and their lateness.
     hard_cell_weights = (2, 6, 0)
 
-    def __init__(self, task: Task, lab: Lab, settings: ProtocolSettings) -> None:
+    def __init__(self, task: Task, lab: Lab, data: Dataset | None, settings: ProtocolSettings) -> None:
         self.task = task
-        self.lab = lab
+        self.data = data
+        self.lab = lab_for_field(lab, task, data, settings.ageing)
         self.settings = settings
         self.has_plating_limit = task.limits.min_anode_potential_v is not None
+        self.has_core_limit = task.limits.max_core_temperature_c is not None
 
     def tune(self) -> ChargingProtocol:
         """Run all stages."""
-        # Without a plating limit, the tables stay out of the way at twice the largest current.
-        unlimited = constant_table(self.settings, np.log(2 * self.task.limits.max_c_rate))
-        initial = {name: np.array(each.initial) for name, each in self.tuned_parameters().items()}
-        protocol = self.protocol_class(
-            task=self.task,
-            settings=self.settings,
-            current_table=unlimited,
-            derated_table=unlimited,
-            voltage_table=constant_table(self.settings, 0.0),
-            temperature_range_c=(0.0, 0.0),
-            parameters=initial,
-        )
+        protocol = self.unlimited_protocol()
         if self.has_plating_limit:
             protocol = protocol.scaled(np.log(self.settings.first_current_fraction / 2))
             for cells in self.settings.fitting_cells:
                 protocol = self.fit_tables(protocol, cells)
+            for cells in self.settings.levelling_cells if self.cell_estimates() else ():
+                protocol = self.level_risk(protocol, cells)
         return self.calibrate(self.optimise(self.for_optimising(protocol)))
+
+    def unlimited_protocol(self) -> ChargingProtocol:
+        """Return the protocol whose tables stay out of the way, at twice the largest current."""
+        task = self.task
+        cell_estimates = self.cell_estimates()
+        unlimited = constant_table(self.settings, np.log(2 * task.limits.max_c_rate), cell_estimates)
+        core_model = None
+        if self.has_core_limit and self.data is not None and self.data.runs[0].core_temperature_c is not None:
+            core_model = CoreModel(self.data)
+        return self.protocol_class(
+            task=task,
+            settings=self.settings,
+            current_table=unlimited,
+            derated_table=unlimited,
+            voltage_table=np.zeros_like(unlimited),
+            temperature_range_c=(0.0, 0.0),
+            lowest_soc=task.initial_soc,
+            cell_ranges=np.zeros((2, cell_estimates)),
+            core_model=core_model,
+            parameters={name: np.array(each.initial) for name, each in self.tuned_parameters().items()},
+        )
+
+    def cell_estimates(self) -> int:
+        """Return how many estimates of the cell the tables depend on. Only ageing calls for them."""
+        return 0 if self.task.min_health is None else CELL_ESTIMATES
 
     def fit_tables(self, protocol: ChargingProtocol, cells: int) -> ChargingProtocol:
         """Charge `cells` cells, and fit the tables to the currents at which they would have plated."""
@@ -82,7 +110,20 @@ class MinimumTimeTuner:
         voltage_v = measurement.voltage_v[steady]
         temperature_c = measurement.temperature_c[steady]
         protocol = replace(protocol, temperature_range_c=(temperature_c.min(), temperature_c.max()))
-        features = protocol.features(measurement)[steady]
+        if self.task.min_health is not None:
+            # Cells in service arrive at any SOC, and `initial_soc` is only their mean.
+            lowest_soc = min(
+                np.quantile(measurement.soc[steady], _LOWEST_SOC_QUANTILE), self.task.initial_soc
+            )
+            cell = episodes.cell[steady]
+            cell_ranges = np.array([cell.min(axis=0), cell.max(axis=0)])
+            protocol = replace(protocol, lowest_soc=lowest_soc, cell_ranges=cell_ranges)
+            if cell.size:
+                log_volts_per_c = np.median(cell[:, LOG_VOLTS_PER_C]) + np.log(
+                    settings.first_resistance_share
+                )
+                protocol = protocol.with_parameters(log_volts_per_c=np.array([log_volts_per_c]))
+        features = protocol.features(measurement, episodes.cell)[steady]
 
         voltage_table = _least_squares(features, voltage_v)
         mean_table = _least_squares(features, log_plating_current)
@@ -91,7 +132,7 @@ class MinimumTimeTuner:
         # A cell whose voltage is higher than usual plates at a lower current.
         derating_per_v = max(-(excess_v @ residuals) / (excess_v @ excess_v), 0.0)
         derated_residuals = residuals + derating_per_v * excess_v
-        soc_features = features * constant_table(settings, 1.0)
+        soc_features = features * protocol.constant_table(1.0)
         return replace(
             protocol,
             current_table=mean_table + _expectile(soc_features, residuals, settings.current_expectile),
@@ -99,6 +140,36 @@ class MinimumTimeTuner:
             + _expectile(soc_features, derated_residuals, settings.derated_expectile),
             voltage_table=voltage_table,
         ).with_parameters(derating_per_v=np.full_like(protocol.parameters["derating_per_v"], derating_per_v))
+
+    def level_risk(self, protocol: ChargingProtocol, cells: int) -> ChargingProtocol:
+        """Move each knot, and the opening, until a fraction `risk` of the cells plate there.
+
+        Without this, the calibration would slow the whole charge for the sake of its riskiest part.
+        """
+        settings = self.settings
+        episodes = run_episodes(self.lab, self.for_fitting(protocol, cells), range(cells))
+
+        def log_change(is_selected: np.ndarray) -> float:
+            margins_v = np.full(cells, np.inf)
+            np.minimum.at(margins_v, episodes.episode[is_selected], episodes.anode_margin_v[is_selected])
+            if not is_selected.any():
+                return 0.0
+            margin_v = np.quantile(margins_v[np.isfinite(margins_v)], settings.risk)
+            return float(np.clip(margin_v / settings.anode_v_per_log_current, *settings.levelling_log_range))
+
+        def by_knot(knots: int, is_selected: np.ndarray) -> np.ndarray:
+            nearest = protocol.hat_functions(episodes.measurement, knots).argmax(axis=1)
+            return np.array([log_change(is_selected & (nearest == knot)) for knot in range(knots)])
+
+        in_opening = episodes.cell[:, TRANSIENT] > _OPENING_TRANSIENT
+        table_change = by_knot(settings.soc_knots, ~in_opening)
+        opening_trim = protocol.parameters["opening_trim"]
+        # The change of the tables moves the opening too.
+        knots = len(opening_trim)
+        moved = np.interp(np.linspace(0, 1, knots), np.linspace(0, 1, settings.soc_knots), table_change)
+        opening_change = by_knot(knots, in_opening) - moved
+        protocol = protocol.scaled(table_change).with_parameters(opening_trim=opening_trim + opening_change)
+        return self.with_loop_margins(protocol, episodes, int(_LEVELLING_LOOP_RISK * cells))
 
     def optimise(self, protocol: ChargingProtocol) -> ChargingProtocol:
         """Run CMA-ES on a few typical cells, and on those of a large pool that come nearest to failing."""
@@ -138,6 +209,10 @@ class MinimumTimeTuner:
             episodes = run_episodes(self.lab, protocol, seeds.tolist())
             protocol = self.with_margins(protocol, episodes, allowed_failures)
             hardest = self.hardest(episodes, max(_LEAST_RECHECKED_CELLS, 4 * allowed_failures))
+            if self.calibrates_loops():
+                protocol = self.with_loop_margins(protocol, episodes, allowed_failures)
+                hardest += np.argsort(episodes.temperature_excess_k)[-_HOTTEST_CELLS:].tolist()
+                hardest += np.argsort(episodes.voltage_excess_v)[-_HOTTEST_CELLS:].tolist()
             if self.task.thermal.exists:  # the heater may overheat no cell at all
                 hardest += np.argsort(episodes.temperature_excess_k)[-_HOTTEST_CELLS:].tolist()
                 excess_k = max(episodes.temperature_excess_k.max(), 0.0)
@@ -145,6 +220,22 @@ class MinimumTimeTuner:
                 protocol = protocol.with_parameters(setpoint_below_k=setpoint_below_k)
             seeds = seeds[np.unique(hardest)]
         return protocol
+
+    def calibrates_loops(self) -> bool:
+        """Return whether the cells differ too much for CMA-ES to have set the loops' margins on a few."""
+        return isinstance(self.lab, FieldLab) or self.has_core_limit
+
+    def with_loop_margins(
+        self, protocol: ChargingProtocol, episodes: LabEpisodes, allowed_failures: int
+    ) -> ChargingProtocol:
+        """Return the protocol with as much more margin to the voltage and the temperature as is needed."""
+        allowed = round(self.settings.other_risk_share * allowed_failures)
+        excess_v = np.sort(episodes.voltage_excess_v)[-allowed - 1]
+        excess_k = np.sort(episodes.temperature_excess_k)[-allowed - 1]
+        return protocol.with_parameters(
+            voltage_margin_v=protocol.parameters["voltage_margin_v"] + max(excess_v, 0.0),
+            temperature_margin_k=protocol.parameters["temperature_margin_k"] + max(excess_k, 0.0),
+        )
 
     def hardest(self, episodes: LabEpisodes, count: int) -> list[int]:
         """Return the indices of about `count` episodes that came nearest to failing."""
@@ -173,7 +264,7 @@ class MinimumTimeTuner:
 
     def tuned_parameters(self) -> dict[str, TunedParameter]:
         """Return the parameters of the control law."""
-        return self.settings.parameters
+        return self.settings.parameters | (self.settings.ageing_parameters if self.cell_estimates() else {})
 
     def for_fitting(self, protocol: ChargingProtocol, cells: int) -> ChargingProtocol:
         """Return the protocol that charges the cells to which the tables are fitted."""
@@ -196,6 +287,8 @@ class MinimumTimeTuner:
         if not self.has_plating_limit:
             return protocol
         margin_v = -np.sort(episodes.plating_excess_v)[-allowed_failures - 1]
+        if self.task.min_health is not None:
+            margin_v -= self.settings.ageing_margin_v
         log_factor = margin_v / self.settings.anode_v_per_log_current
         return protocol.scaled(min(log_factor, self.settings.largest_log_increase))
 
@@ -207,7 +300,7 @@ class DeadlineTuner(MinimumTimeTuner):
     hard_cell_weights = (1, 2, 5)
 
     def tuned_parameters(self) -> dict[str, TunedParameter]:
-        return self.settings.parameters | self.settings.deadline_parameters
+        return super().tuned_parameters() | self.settings.deadline_parameters
 
     def for_fitting(self, protocol: ChargingProtocol, cells: int) -> ChargingProtocol:
         # The tables describe the fastest charge, at every temperature that the thermostat might be set to.
