@@ -95,6 +95,11 @@ BUILT_IN: Mapping[str, BuiltIn] = {
         default=False,
         for_challenge=True,
     ),
+    "map": BuiltIn(
+        "controllers.feedback.charge_map.controller:MapController",
+        "A table of current by SOC and temperature: map,path=FILE.csv",
+        default=False,
+    ),
     "fitted": BuiltIn(
         "controllers.plugins.fitted:Fitted", "A controller from bfc fit: fitted,path=FILE", default=False
     ),

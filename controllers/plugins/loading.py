@@ -37,8 +37,8 @@ def make(name: str) -> Controller:
     Args:
         name: A built-in controller (`deepc`), a class or function in a file (`my.py:Mine`) or in a module
             (`package.module:Mine`), an entry point of the group `bfc_gym.controllers`, a file from
-            `bfc fit`, or a stable-baselines3 `agent.zip`. Options follow after commas, as in
-            `cccv,c_rate=1.5`. Every controller takes the option `safety_filter=true`.
+            `bfc fit`, a charge map `map.csv`, or a stable-baselines3 `agent.zip`. Options follow after
+            commas, as in `cccv,c_rate=1.5`. Every controller takes the option `safety_filter=true`.
 
     Returns:
         A new controller, which has not been fitted or reset.

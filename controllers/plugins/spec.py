@@ -18,6 +18,7 @@ ENTRY_POINT_GROUP = "bfc_gym.controllers"
 MAX_NAME_LENGTH = 2000
 # Named as a user's module is, so that the agent is loaded and watched as a user's code.
 _SAVED_AGENT = "controllers.plugins.saved_agent"
+_MAP_SUFFIXES = (".csv", ".tsv", ".txt")
 
 # Only a comma that starts an option splits the name, so lists and paths may hold commas.
 _OPTION_START = re.compile(r",(?=\s*[^\W\d][\w-]*\s*=)")
@@ -86,6 +87,8 @@ def parse_spec(name: str) -> ControllerSpec:
     installed = installed_controllers()
     if head not in installed and (head.lower().endswith(".zip") or _is_saved_agent(head)):
         return ControllerSpec("module", _SAVED_AGENT, "load", {"path": head, **options}, safety_filter)
+    if head not in installed and head.lower().endswith(_MAP_SUFFIXES):
+        return ControllerSpec("built-in", "map", "", {"path": head, **options}, safety_filter)
     if head not in installed and isfile(Path(head).expanduser()):  # noqa: PTH113 - never raises
         return ControllerSpec("built-in", "fitted", "", {"path": head, **options}, safety_filter)
     if "," in head:

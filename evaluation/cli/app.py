@@ -15,6 +15,7 @@ from evaluation.cli.episode import episode
 from evaluation.cli.fit import fit
 from evaluation.cli.life import life
 from evaluation.cli.list import list_names
+from evaluation.cli.map import charge_map
 from evaluation.cli.paper import paper
 from evaluation.cli.replay import replay
 from evaluation.cli.report import report
@@ -38,6 +39,7 @@ app.command()(data)
 app.command()(fit)
 app.command()(replay)
 app.command()(calibrate)
+app.command("map")(charge_map)
 
 
 def _print_version(wanted: bool) -> None:

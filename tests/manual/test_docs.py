@@ -128,7 +128,7 @@ def test_a_built_in_controllers_page_documents_each_of_its_options(name):
         assert re.search(f"`[^`]*\\b{option}[`=]", page), option
 
 
-@pytest.mark.parametrize("name", sorted(BUILT_IN.keys() - {"fitted"}))
+@pytest.mark.parametrize("name", sorted(BUILT_IN.keys() - {"fitted", "map"}))
 def test_a_built_in_controllers_settings_are_in_the_api_reference(name):
     settings_class = type(make(name).settings)
     assert dataclasses.is_dataclass(settings_class)

@@ -9,9 +9,10 @@ from controllers import Controller, check
 from controllers.registry import BUILT_IN
 
 STORED = Path(__file__).parents[2] / "stored"
-NAMES = [name for name in BUILT_IN if name not in ("fitted", "protocol", "safe-rl")]
+NAMES = [name for name in BUILT_IN if name not in ("fitted", "map", "protocol", "safe-rl")]
 NAMES += ["protocol,generations=1", "cccv,safety_filter=true"]
 NAMES += [f"fitted,path={next(STORED.glob('controller*.npz')).as_posix()}"]
+NAMES += [f"map,path={(STORED / 'charge-map-v1.csv').as_posix()}"]
 
 
 @pytest.mark.slow

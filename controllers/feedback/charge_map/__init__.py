@@ -1,0 +1,1 @@
+"""`map`: a table of the current by SOC and temperature, as a battery management system holds it."""
