@@ -44,8 +44,6 @@ _AGED_OUTPUTS = (
 )
 # The readings, with the fields of `SensorAccuracy` that bound their offsets.
 _ACCURACY_OF = {VOLTAGE: "voltage_v", TEMPERATURE: "temperature_k", SOC: "soc"}
-# A cell that the nominal model cannot solve has saturated an electrode. It counts as plated by this much.
-_UNSOLVED_PLATING_V = 0.05
 # The lab's cell stays just behind the aged one, so that it is never the one to end the episode.
 _LAB_PACE = 0.9999
 _AGEING_STREAM = 0xA6E
@@ -224,7 +222,7 @@ class _FieldEnvs:
 
         effects = self._ageing_effects()
         infos = self._true_values(infos, effects)
-        ended = terminated | truncated | self._is_unsolved()
+        ended = terminated | truncated
         ended |= self._mark_charged(infos)
         observations = self._readings(observations, effects)
         observations[:, OBSERVED.index(CURRENT)] = np.where(infos["c_rate"] == 0, 0.0, setpoint)
@@ -235,7 +233,7 @@ class _FieldEnvs:
         if self._cells is None:
             return 1.0
         new, aged = self._cells.state_of_health.reshape(2, -1)
-        return aged / new / _LAB_PACE
+        return np.where(self._is_unsolved(), 1.0, aged / new / _LAB_PACE)
 
     def _is_unsolved(self) -> np.ndarray:
         if self._cells is None:
@@ -243,13 +241,16 @@ class _FieldEnvs:
         return np.isnan(self._cells.voltage_v).reshape(2, -1).any(axis=0)
 
     def _ageing_effects(self) -> dict[str, np.ndarray]:
-        """Return each output of the aged cells, less that of the new ones."""
+        """Return each output of the aged cells, less that of the new ones.
+
+        The nominal model runs out of electrolyte at currents that the lab's cell still takes. Where it then
+        has no solution, the episode goes on with the lab's cell as it is.
+        """
         effects = {}
         for name in _AGED_OUTPUTS:
             if hasattr(self._cells, name):
                 new, aged = getattr(self._cells, name).reshape(2, -1)
-                unsolved = -_UNSOLVED_PLATING_V if name == "anode_potential_v" else 0.0
-                effects[name] = np.nan_to_num(aged - new, nan=unsolved)
+                effects[name] = np.nan_to_num(aged - new)
         return effects
 
     def _true_values(self, infos: dict[str, Any], effects: dict[str, np.ndarray]) -> dict[str, Any]:

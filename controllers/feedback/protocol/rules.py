@@ -104,9 +104,12 @@ class ChargingProtocol:
         """Return the currents that the limits on plating, the voltage and the temperature allow."""
         c_rate = measurement.c_rate
         log_limit, log_derated_limit = self._log_plating_limits(measurement, estimates.cell)
+        approach: float | np.ndarray = self.settings.approach_fraction
+        if "log_approach" in self.parameters:
+            approach = approach * np.exp(self._parameter("log_approach", measurement))
         return [
             np.exp(log_limit),
-            c_rate + self.settings.approach_fraction * (np.exp(log_derated_limit) - c_rate),
+            c_rate + approach * (np.exp(log_derated_limit) - c_rate),
             self._voltage_ceiling(measurement),
             self._temperature_ceiling(measurement, estimates),
         ]
@@ -120,12 +123,14 @@ class ChargingProtocol:
         log_derated_limit = features @ self.derated_table + self._parameter("derated_trim", measurement)
         trim_per_10_k = self._parameter("derated_trim_per_10_k", measurement)
         log_derated_limit += trim_per_10_k * self._scaled_temperature(measurement)
+        if "opening_trim" in self.parameters:
+            # The voltage of a rested cell is low whatever its health, so at first it earns little current.
+            release = -self.settings.opening_release * np.log(cell[:, TRANSIENT])
+            log_opening_limit = log_derated_limit + self._parameter("opening_trim", measurement) + release
+            log_limit = np.minimum(log_limit, log_opening_limit)
         excess_v = measurement.voltage_v - features @ self.voltage_table
         log_derated_limit -= self._parameter("derating_per_v", measurement) * excess_v
-        if "opening_trim" not in self.parameters:
-            return log_limit, log_derated_limit
-        opening_trim = self._parameter("opening_trim", measurement) * cell[:, TRANSIENT]
-        return log_limit + opening_trim, log_derated_limit + opening_trim
+        return log_limit, log_derated_limit
 
     def _voltage_ceiling(self, measurement: BatchMeasurement) -> np.ndarray:
         setpoint_v = self.task.limits.max_voltage_v - self._parameter("voltage_margin_v", measurement)

@@ -55,10 +55,12 @@ def _deadline_parameters() -> dict[str, TunedParameter]:
 
 def _ageing_parameters() -> dict[str, TunedParameter]:
     return {
-        # Added to the logarithm of both current limits at the start, by SOC. It fades with the transient.
+        # The logarithm of the highest current at the start, over that of a cell with the typical voltage.
         "opening_trim": TunedParameter((0.0,) * 5, 0.03),
         # Aged cells differ more, so the derating by the voltage is stronger and less certain.
         "derating_per_v": TunedParameter((0.0,) * 2, 1.0),
+        # The logarithm of a factor on `approach_fraction`. A stronger derating needs a gentler approach.
+        "log_approach": TunedParameter((-0.3,), 0.06),
     }
 
 
@@ -120,6 +122,9 @@ class ProtocolSettings:
     #: The fraction of the way to the derated limit that the current moves in one step. The voltage responds
     #: to the current at once, so the whole way would oscillate.
     approach_fraction: float = 0.55
+    #: Where cells age, how much the logarithm of the opening's current limit grows while the start's
+    #: transient falls by a factor of e.
+    opening_release: float = 0.2
     #: How many steps ahead the temperature loop extrapolates the temperature.
     temperature_lead_steps: float = 4.0
     #: The longest step for which that lead and the thermostat's band hold as they are, in seconds. At longer
