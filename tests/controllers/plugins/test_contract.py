@@ -12,7 +12,7 @@ STORED = Path(__file__).parents[2] / "stored"
 NAMES = [name for name in BUILT_IN if name not in ("fitted", "map", "protocol", "safe-rl")]
 NAMES += ["protocol,generations=1", "cccv,safety_filter=true"]
 NAMES += [f"fitted,path={next(STORED.glob('controller*.npz')).as_posix()}"]
-NAMES += [f"map,path={(STORED / 'charge-map-v1.csv').as_posix()}"]
+NAMES += [f"map,path={(STORED / 'charge-map-v1-matrix.csv').as_posix()}"]
 
 
 @pytest.mark.slow
