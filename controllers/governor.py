@@ -7,17 +7,19 @@ For a candidate current I, the governor forms the plan "hold I for one step, the
 A `Predictor` says by how much that plan would exceed the limits. The governor returns the current nearest to
 the request at which that excess is not positive (Garone, Di Cairano and Kolmanovsky, Automatica 75, 2017).
 
-`adaptive-deepc`, `gp-mpc`, the safety filter and the two references all use it, each with its own predictor.
+`adaptive-deepc`, `gp-mpc`, `nmpc`, the safety filter and the two references all use it, each with its own
+predictor. A `FailSafe` stands between the sensors and a predictor that may meet cells unlike the lab's.
 """
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
 from bfc_gym.problem.charger import ChargerLimiter
 from bfc_gym.problem.task import Measurement, Task
+from controllers.fail_safe import Caution, FailSafe, Innovation
 from controllers.feedback.loops import landing_c_rate
 from controllers.toolkit import signals
 from controllers.toolkit.signals import InputPlans
@@ -60,12 +62,22 @@ class Predictor(ABC):
 
     #: The number of steps in a plan.
     horizon: int
+    #: What the governor's fail-safe asks for at present.
+    caution: Caution = Caution()
 
     def reset(self, task: Task) -> None:  # noqa: B027
         """Prepare for a new episode."""
 
-    def observe(self, measurement: Measurement, thermal_w: float) -> None:  # noqa: B027
-        """Take in the readings at the end of a step, in which the heater's power was `thermal_w`."""
+    def observe(self, measurement: Measurement, thermal_w: float) -> Innovation | None:
+        """Take in the readings at the end of a step, in which the heater's power was `thermal_w`.
+
+        A predictor that infers the anode from the voltage returns the innovation of that voltage.
+        """
+        return None
+
+    def diagnostics(self) -> dict[str, float]:
+        """Return its estimates of hidden signals at the latest reading, for `Controller.diagnostics`."""
+        return {}
 
     def soc_correction(self) -> float:
         """Return the estimated true SOC less its latest reading."""
@@ -94,7 +106,10 @@ class Decision:
 class ReferenceGovernor:
     """Call `reset` before an episode, and then `observe` and `nearest_safe` once for each measurement."""
 
-    def __init__(self, predictor: Predictor, task: Task, settings: GovernorSettings) -> None:
+    def __init__(
+        self, predictor: Predictor, task: Task, settings: GovernorSettings, fail_safe: FailSafe | None = None
+    ) -> None:
+        self._fail_safe = fail_safe
         self.predictor = predictor
         self.settings = settings
         self.reset(task)
@@ -105,14 +120,30 @@ class ReferenceGovernor:
         self._thermal_w = 0.0
         self._charger = ChargerLimiter(task)
         self.predictor.reset(task)
+        if self._fail_safe is not None:
+            self._fail_safe.reset(task)
 
     def observe(self, measurement: Measurement) -> None:
-        self.predictor.observe(measurement, self._thermal_w)
+        predictor = self.predictor
+        fail_safe = self._fail_safe
+        if fail_safe is None:
+            predictor.observe(measurement, self._thermal_w)
+        else:
+            measurement = fail_safe.check_readings(measurement, self._thermal_w)
+            predictor.caution = fail_safe.caution
+            fail_safe.check_innovation(predictor.observe(measurement, self._thermal_w))
+            predictor.caution = fail_safe.caution
         self._measurement = measurement
+        highest_v = measurement.voltage_v + predictor.caution.voltage_margin_v
         #: The highest C-rate that the charger's limits allow in the next step.
-        self.charger_ceiling = self._charger.ceiling(measurement)
+        self.charger_ceiling = self._charger.ceiling(replace(measurement, voltage_v=highest_v))
         if self._initial_soc is None:
             self._initial_soc = measurement.soc
+
+    def diagnostics(self) -> dict[str, float]:
+        """Return the predictor's estimates and the state of the fail-safe, at the latest reading."""
+        checks = {} if self._fail_safe is None else self._fail_safe.diagnostics()
+        return self.predictor.diagnostics() | checks
 
     def nearest_safe(self, c_rate: float, thermal_w: float | None = None) -> Decision:
         """Return the safe inputs nearest to a request. Without `thermal_w`, the thermostat's is requested."""
@@ -141,17 +172,21 @@ class ReferenceGovernor:
             candidates = np.linspace(safest, wanted, self.settings.candidates)
         else:
             candidates = self._around(guess, safest, wanted)
-        excess = self.predictor.excess(self.plans(candidates, thermal_w))
+        plans = self._cautious_plans(candidates, thermal_w)
+        excess = self.predictor.excess(plans)
+        core_excess_k = None if self._fail_safe is None else self._fail_safe.core_excess_k(plans.c_rate)
 
         # The heater gives way before the current does.
         self._thermal_w = thermal_w
         if excess.by_heat is not None and self._task.thermal.exists:
             self._thermal_w = self._nearest_power(_interpolate(candidates, excess.by_current), thermal_w)
             if self._thermal_w != thermal_w:
-                excess = self.predictor.excess(self.plans(candidates, self._thermal_w))
+                excess = self.predictor.excess(self._cautious_plans(candidates, self._thermal_w))
 
         if self.settings.resolution is None:
-            decisions = [_interpolate(candidates, each) for each in excess if each is not None]
+            decisions = [
+                _interpolate(candidates, each) for each in (*excess, core_excess_k) if each is not None
+            ]
             found = min(decisions, key=lambda each: (each.feasible, abs(each.c_rate)))
         else:
             found = self._refine(candidates, _worst(excess), safest, wanted)
@@ -169,6 +204,12 @@ class ReferenceGovernor:
     def plan(self, c_rate: float) -> InputPlans:
         """Return the one plan that starts with `c_rate` and the power of the latest decision."""
         return self.plans(np.array([c_rate]), self._thermal_w)
+
+    def _cautious_plans(self, c_rate: np.ndarray, thermal_w: float) -> InputPlans:
+        """Return `plans`. With a fail-safe, they have the highest current that its sensor may hide."""
+        if self._fail_safe is not None:
+            c_rate = c_rate * (1 + self._task.sensor_accuracy.current_gain)
+        return self.plans(c_rate, thermal_w)
 
     def _nearest_power(self, allowed: Decision, requested_w: float) -> float:
         """Return the power nearest to the request among those with the least temperature excess."""

@@ -17,6 +17,7 @@ from bfc_gym.problem.task import Measurement, Task
 from bfc_gym.support.errors import InputError
 from bfc_gym.wrappers import DeltaAction
 from controllers.base import Controller, fitted
+from controllers.fail_safe import FailSafe
 from controllers.governor import ReferenceGovernor
 from controllers.predictive.adaptive.predictor import AdaptivePredictor
 from controllers.predictive.adaptive.settings import AdaptiveDeePCSettings
@@ -39,10 +40,11 @@ class SafetyFilterSettings:
 
 
 def _new_governor(task: Task, data: Dataset, settings: SafetyFilterSettings) -> ReferenceGovernor:
+    fail_safe = FailSafe(data, settings.gp.fail_safe)
     if task.anode_is_hidden and data.runs[0].anode_potential_v is not None:
-        return ReferenceGovernor(GpPredictor(task, data, settings.gp), task, settings.gp.governor)
+        return ReferenceGovernor(GpPredictor(task, data, settings.gp), task, settings.gp.governor, fail_safe)
     return ReferenceGovernor(
-        AdaptivePredictor(task, data, settings.adaptive), task, settings.adaptive.governor
+        AdaptivePredictor(task, data, settings.adaptive), task, settings.adaptive.governor, fail_safe
     )
 
 
@@ -84,6 +86,7 @@ class SafetyFilter(Controller):
         governor = fitted(self._governor)
         c_rate, thermal_w = inputs_of(self.controller.act(measurement))
         governor.observe(measurement)
+        self.diagnostics = governor.diagnostics()
         decision = governor.nearest_safe(c_rate, thermal_w)
         if not decision.feasible:
             self._own_fallback_steps += 1

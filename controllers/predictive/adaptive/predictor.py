@@ -97,7 +97,11 @@ class AdaptivePredictor(Predictor):
             settings.noise_margin_factor * self._noise,
             settings.residual_margin_factor * residual,
         ]
-        return np.max(terms, axis=0) + settings.least_margin_v * self._is_potential
+        for_suspect_readings = signals.by_output(
+            voltage_v=self.caution.voltage_margin_v, temperature_c=self.caution.temperature_margin_k
+        )
+        least_margins = settings.least_margin_v * self._is_potential + for_suspect_readings[: len(residual)]
+        return np.max(terms, axis=0) + least_margins
 
     def _closed_share(self, residual: np.ndarray) -> np.ndarray:
         """Return the share of the distance to a limit that a plan may close, by step and output."""

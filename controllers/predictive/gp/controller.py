@@ -8,6 +8,7 @@ from bfc_gym.data.dataset import Dataset, Run
 from bfc_gym.problem.actions import Action
 from bfc_gym.problem.task import Measurement, Task
 from controllers.base import Prediction, PredictiveController, fitted
+from controllers.fail_safe import FailSafe
 from controllers.governor import Decision, ReferenceGovernor
 from controllers.predictive.adaptive.controller import AdaptiveDeePC
 from controllers.predictive.gp import features
@@ -58,7 +59,8 @@ class GpMpc(PredictiveController):
             self._substitute.fit(task, data)
             return
         self._predictor = GpPredictor(task, data, self.settings)
-        self._governor = ReferenceGovernor(self._predictor, task, self.settings.governor)
+        fail_safe = FailSafe(data, self.settings.fail_safe)
+        self._governor = ReferenceGovernor(self._predictor, task, self.settings.governor, fail_safe)
         self._ageing = AgeingModel(data) if task.deadline_s and AgeingModel.can_fit(data) else None
         self._probe = self._choose_probe(task, data)
 
@@ -83,6 +85,7 @@ class GpMpc(PredictiveController):
 
         governor = fitted(self._governor)
         governor.observe(measurement)
+        self.diagnostics = governor.diagnostics()
         c_rate, thermal_w = self._request(measurement)
         decision = governor.nearest_safe(c_rate, thermal_w if self.settings.control_heater else None)
         self._decision = decision
@@ -108,10 +111,9 @@ class GpMpc(PredictiveController):
         """
         if self._governor is None or self._decision is None:
             return None
-        mean_v, std_v = self._predictor.posterior.predict(self._planned_rows(self._decision)[0])
-        return float(mean_v[Potential.ANODE]), float(
-            self._predictor.prior.interval_width * std_v[Potential.ANODE]
-        )
+        potentials = self._predictor.posterior.predict(self._planned_rows(self._decision)[0])
+        mean_v = potentials.mean_v[Potential.ANODE]
+        return float(mean_v), float(mean_v - self._predictor.worst_case_v(potentials)[Potential.ANODE])
 
     @on_one_thread
     def forecast(self, past: Run, c_rate: np.ndarray) -> Prediction:
@@ -193,13 +195,14 @@ class GpMpc(PredictiveController):
         """Return the currents with which a charge opens.
 
         The lab's probing sequence tells slow kinetics from a series resistance. It takes time, and narrows
-        the prediction interval for the rest of the charge. A deadline always leaves time for it.
+        the prediction interval for the rest of the charge. A deadline always leaves time for it, and a
+        cell that may have aged always has to prove itself first.
         """
         probe = probing_sequence(data)
         no_probe = probe[:0]
         if self.settings.probe is not None:
             return probe if self.settings.probe else no_probe
-        if task.deadline_s or not len(probe):
+        if task.deadline_s or task.min_health is not None or not len(probe):
             return probe
         # A cold cell accepts the least current, so a plain ramp up reveals least about it.
         coldest = min(data.runs, key=lambda run: run.temperature_c[0])
@@ -209,13 +212,13 @@ class GpMpc(PredictiveController):
 
     def _simulated_steps(self, task: Task, probe: np.ndarray, start: Run) -> float:
         """Return the steps that a charge of the learned model takes, from the first readings of `start`."""
-        governor = fitted(self._governor)
-        governor.reset(task)
+        # The model's own readings have no noise, so a fail-safe would take them for stuck.
+        governor = ReferenceGovernor(self._predictor, task, self.settings.governor)
         reading = Measurement(0.0, start.voltage_v[0], start.temperature_c[0], start.soc[0], 0.0)
         for step, request in enumerate(np.r_[probe, np.full(_MAX_SIMULATED_STEPS, math.inf)]):
             governor.observe(reading)
             decision = governor.nearest_safe(request, task.thermal.max_heating_w)
-            row = self._planned_rows(decision)[0]
+            row = self._predictor.posterior.rows_after(*governor.plan(decision.c_rate))[0, 0]
             soc = features.soc_of(row).item()
             if soc >= task.target_soc:
                 return step + (task.target_soc - reading.soc) / max(soc - reading.soc, 1e-9)

@@ -61,6 +61,9 @@ _EMPTY_SOC = 0.07
 # The overpotential follows an arcsinh, which is taken to bend at this share of the mean current.
 _BEND_SHARE = 0.4
 _FINITE_DIFFERENCE_STEP = 1e-4
+# The column of 1/capacity among the corrected features, and how far it may go beyond the lab's range.
+_CAPACITY = -1
+_CAPACITY_REACH = 0.02
 
 
 class Linearisation(NamedTuple):
@@ -90,6 +93,7 @@ class LatentNetwork:
         self._mean = corrected.mean(axis=0)
         # A feature that the data never varies is ignored.
         self._std = np.where(np.ptp(corrected, axis=0) > 1e-6, corrected.std(axis=0), np.inf)
+        self._capacity_range = (corrected[:, _CAPACITY].min(), corrected[:, _CAPACITY].max())
         self._mean_v = potentials_v.mean(axis=0)
         self._bend_c_rate = _BEND_SHARE * np.abs(rows[:, Feature.CURRENT]).mean()
         self._input_count = self._inputs(rows[:1], no_errors).shape[1]
@@ -148,6 +152,10 @@ class LatentNetwork:
     def _inputs(self, rows: np.ndarray, latents: np.ndarray) -> np.ndarray:
         """Return u: the standardised features, two known nonlinearities, a constant, and the free latents."""
         corrected = _corrected_features(rows, latents)
+        # A cell that is smaller than any in the lab is taken as a scaled copy of the smallest.
+        lowest, highest = self._capacity_range
+        inverse_capacity = corrected[..., _CAPACITY]
+        inverse_capacity[...] = np.clip(inverse_capacity, lowest - _CAPACITY_REACH, highest + _CAPACITY_REACH)
         soc, current, _ = np.split(corrected, [1, 2], axis=-1)
         parts = [
             (corrected - self._mean) / self._std,

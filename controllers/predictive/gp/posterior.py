@@ -13,11 +13,14 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg
 
+from bfc_gym.problem.task import Task
+from controllers.fail_safe import Innovation
 from controllers.predictive.gp import features, network
 from controllers.predictive.gp.features import Feature
 from controllers.predictive.gp.network import Latent, Potential
 from controllers.predictive.gp.prior import GpPrior
 from controllers.predictive.gp.thermal import ThermalModel
+from controllers.predictive.nonlinear.drift import drift_regressors
 
 # The latent parameters move far in the first steps of a charge, which therefore get more iterations.
 _EARLY_STEPS = 12
@@ -33,9 +36,17 @@ class Gaussian(NamedTuple):
 
 
 class GpPosterior:
-    """The estimate of one cell during one charge. Call `record` for each step, and then `condition`."""
+    """The estimate of one cell during one charge. Call `record` for each step, and then `condition`.
 
-    def __init__(self, prior: GpPrior, thermal_model: ThermalModel, temperature_c: float) -> None:
+    Attributes:
+        is_wide: Whether the prior includes the discrepancy from the lab's cells.
+        innovation: That of the latest voltage, or None if that was not read.
+    """
+
+    def __init__(self, prior: GpPrior, thermal_model: ThermalModel, task: Task, temperature_c: float) -> None:
+        self.is_wide = False
+        self.innovation: Innovation | None = None
+        self._task = task
         self._prior = prior
         self._thermal_model = thermal_model
         self.thermal_state = thermal_model.first_state(temperature_c)
@@ -50,7 +61,7 @@ class GpPosterior:
     def record(
         self, c_rate: float, thermal_w: float, voltage_v: float, temperature_c: float, soc: float
     ) -> None:
-        """Add the inputs of a step, and the readings at its end."""
+        """Add the inputs of a step, and the readings at its end. A voltage that was not read is NaN."""
         step = np.array([[c_rate], [thermal_w], [temperature_c]])
         row = features.rows_after(self.present_row, step[0], step[1], step[2], self._prior.step_s)
         self._rows = np.vstack([self._rows, row]) if self._readings else row
@@ -64,7 +75,9 @@ class GpPosterior:
         prior = self._prior
         voltage_v, soc = np.array(self._readings).T
         self._rows = features.with_soc_line(self._rows, soc, prior.mean_soc_per_charge)
-        steps = features.thinned_steps(len(self._rows), prior.settings.max_conditioning_steps)
+        read_steps = np.flatnonzero(~np.isnan(voltage_v))
+        steps = read_steps[features.thinned_steps(len(read_steps), prior.settings.max_conditioning_steps)]
+        drift_v = drift_regressors(prior.step_s * steps, self._task)
         noise_v = prior.noise_v[Potential.VOLTAGE]
         if len(self._rows) <= _EARLY_STEPS:
             iterations = max(iterations, _EARLY_ITERATIONS)
@@ -76,12 +89,16 @@ class GpPosterior:
             phi = phi[:, 0] / noise_v
             if not prior.settings.identify_cell:
                 phi = np.zeros_like(phi)
-            factor = np.linalg.cholesky(phi @ phi.T + np.eye(len(phi)))
+            factor = np.linalg.cholesky(phi @ phi.T + drift_v @ drift_v.T / noise_v**2 + np.eye(len(phi)))
             whitened = linalg.solve_triangular(factor, np.column_stack([phi, errors]), lower=True)
             self._whitened_phi = whitened[:, :-1]
             # The posterior mean of the coefficients of φ, whose prior is a standard normal.
             self._coefficients = whitened[:, -1] @ self._whitened_phi
             self._latents = prior.mean_latents + prior.latents_root @ self._coefficients[_LATENTS]
+
+        # The last row of a Cholesky factor conditions the last voltage on all the others.
+        std_v = noise_v * factor[-1, -1]
+        self.innovation = None if np.isnan(voltage_v[-1]) else Innovation(std_v * whitened[-1, -1], std_v)
 
     def rows_after(self, c_rate: np.ndarray, thermal_w: np.ndarray) -> np.ndarray:
         """Return the rows of future inputs, whose last axis is their steps."""
@@ -123,7 +140,12 @@ class GpPosterior:
         value_v, by_weight, by_latent = (each[:, potentials] for each in linearisation)
         phi_weights = (by_weight.reshape(value_v.size, -1) @ prior.weights_root).reshape(by_weight.shape)
         phi = np.concatenate([by_latent @ prior.latents_root, phi_weights], axis=-1)
-        return value_v + by_latent @ (prior.mean_latents - self._linearised_at), phi
+        mean_v = value_v + by_latent @ (prior.mean_latents - self._linearised_at)
+        if self.is_wide:
+            discrepancy_v, discrepancy_phi = prior.discrepancy.at(rows)
+            mean_v += discrepancy_v[:, potentials]
+            phi = np.concatenate([phi, discrepancy_phi[:, potentials]], axis=-1)
+        return mean_v, phi
 
     def _std(self, phi: np.ndarray) -> np.ndarray:
         variance = np.square(phi).sum(axis=1) - np.square(phi @ self._whitened_phi.T).sum(axis=1)

@@ -15,6 +15,7 @@ from bfc_gym.data.dataset import Dataset
 from bfc_gym.problem.signals import ANODE, TEMPERATURE, VOLTAGE
 from bfc_gym.problem.task import Measurement, Task
 from bfc_gym.support.errors import InputError
+from controllers.fail_safe import Innovation
 from controllers.governor import Excess, Predictor
 from controllers.predictive.gp import features
 from controllers.predictive.gp.features import Feature
@@ -23,6 +24,7 @@ from controllers.predictive.gp.posterior import Gaussian, GpPosterior
 from controllers.predictive.gp.prior import GpPrior
 from controllers.predictive.gp.settings import GpMpcSettings
 from controllers.predictive.gp.thermal import ThermalModel
+from controllers.predictive.nonlinear.conformal import conformal_width
 from controllers.toolkit import signals
 from controllers.toolkit.signals import Channel, InputPlans
 from controllers.toolkit.threads import on_one_thread
@@ -49,12 +51,13 @@ class GpPredictor(Predictor):
 
     def new_posterior(self, temperature_c: float) -> GpPosterior:
         """Return the estimate of a cell that is at rest at this temperature."""
-        return GpPosterior(self.prior, self._thermal_model, temperature_c)
+        return GpPosterior(self.prior, self._thermal_model, self._task, temperature_c)
 
     def reset(self, task: Task) -> None:
         settings = self._settings
         self._task = task
         self._has_started = False
+        self._wide_width = conformal_width(None, settings.risk) * settings.wide_interval_factor
         drop_per_step = settings.governor.braking_share * task.limits.max_slew_c_rate
         ramp_steps = math.ceil(task.limits.max_c_rate / drop_per_step)
         self.horizon = min(max(ramp_steps, settings.min_horizon), settings.max_horizon)
@@ -64,16 +67,34 @@ class GpPredictor(Predictor):
         self._lowest_anode_v, _ = task.limits.bounds(ANODE, advisory=False)
 
     @on_one_thread
-    def observe(self, measurement: Measurement, thermal_w: float) -> None:
+    def observe(self, measurement: Measurement, thermal_w: float) -> Innovation | None:
         row = signals.finite_row_of(measurement, Channel.ANODE)
         if not self._has_started:
             self.posterior = self.new_posterior(row[Channel.TEMPERATURE])
             self._has_started = True
-        self.posterior.record(
-            row[Channel.CURRENT], thermal_w, row[Channel.VOLTAGE], row[Channel.TEMPERATURE], row[Channel.SOC]
+        posterior = self.posterior
+        posterior.is_wide = self.caution.wide_prior
+        voltage_v = row[Channel.VOLTAGE] if self.caution.is_voltage_read else math.nan
+        posterior.record(
+            row[Channel.CURRENT], thermal_w, voltage_v, row[Channel.TEMPERATURE], row[Channel.SOC]
         )
-        self.posterior.condition()
+        posterior.condition()
         self._soc_reading = measurement.soc
+        return posterior.innovation
+
+    @on_one_thread
+    def diagnostics(self) -> dict[str, float]:
+        potentials = self.posterior.predict(self.posterior.present_row)
+        return {
+            "anode_potential_v": float(potentials.mean_v[Potential.ANODE]),
+            "anode_potential_lower_v": float(self.worst_case_v(potentials)[Potential.ANODE]),
+        }
+
+    @property
+    def interval_width(self) -> float:
+        """The half-width of the prediction intervals at present, in standard deviations."""
+        width = self._wide_width if self.posterior.is_wide else self.prior.interval_width
+        return width * self.caution.interval_factor
 
     def soc_correction(self) -> float:
         present = self.posterior.present_row
@@ -90,11 +111,11 @@ class GpPredictor(Predictor):
 
     def worst_case_v(self, potentials: Gaussian) -> np.ndarray:
         """Return the upper end of the voltage's prediction interval, and the lower end of the anode's."""
-        margins_v = self.prior.interval_width * potentials.std_v
+        margins_v = self.interval_width * potentials.std_v
         worst_v = potentials.mean_v.copy()
         worst_v[..., Potential.VOLTAGE] += margins_v[..., Potential.VOLTAGE]
         worst_v[..., Potential.VOLTAGE] += self._settings.sensor_margin_v(self._task)
-        worst_v[..., Potential.ANODE] -= margins_v[..., Potential.ANODE]
+        worst_v[..., Potential.ANODE] -= margins_v[..., Potential.ANODE] + self.caution.anode_margin_v
         return worst_v
 
     def charging_excess_v(self, worst_v: np.ndarray) -> np.ndarray:
@@ -105,7 +126,7 @@ class GpPredictor(Predictor):
     def temperature_bounds_c(self) -> tuple[float, float]:
         """Return the bounds on the thermistor's reading that keep the true temperatures within limits."""
         lowest_c, highest_c = self._task.limits.bounds(TEMPERATURE, advisory=False)
-        margin_k = self._settings.sensor_margin_k(self._task)
+        margin_k = self._settings.sensor_margin_k(self._task) + self.caution.temperature_margin_k
         ambient_c = self.posterior.thermal_state.ambient_c
         rise_factor = 1 + self._settings.unmeasured_warming(self._task)
         return (
@@ -122,9 +143,7 @@ class GpPredictor(Predictor):
         charging_v = self.charging_excess_v(self.worst_case_v(potentials))
 
         # In a discharge, less current corrects only a low voltage, and the anode cannot plate.
-        lower_end_v = (potentials.mean_v - self.prior.interval_width * potentials.std_v)[
-            ..., Potential.VOLTAGE
-        ]
+        lower_end_v = (potentials.mean_v - self.interval_width * potentials.std_v)[..., Potential.VOLTAGE]
         discharging_v = self._lowest_v - lower_end_v + self._settings.sensor_margin_v(self._task)
         return np.where(c_rate[:, None] < 0, discharging_v, charging_v).max(axis=1)
 

@@ -9,11 +9,14 @@ then have the covariance
 the weights: what the data leaves uncertain.
 """
 
+from collections.abc import Sequence
+
 import numpy as np
 from scipy import linalg, spatial
 
-from bfc_gym.data.dataset import Dataset
+from bfc_gym.data.dataset import Dataset, Run
 from controllers.predictive.gp import features
+from controllers.predictive.gp.discrepancy import Discrepancy, LoggedCharge
 from controllers.predictive.gp.features import Feature
 from controllers.predictive.gp.network import Potential
 from controllers.predictive.gp.settings import GpMpcSettings
@@ -34,6 +37,7 @@ class GpPrior:
         weights, weights_root: The fitted weights, and Σw^½.
         noise_v: The standard deviation of the residuals of each potential.
         interval_width: The half-width of a prediction interval, in standard deviations.
+        discrepancy: What is added for a cell that is not like the lab's.
     """
 
     def __init__(self, data: Dataset, settings: GpMpcSettings) -> None:
@@ -62,6 +66,23 @@ class GpPrior:
         if settings.calibrate:
             scores = np.array([self._held_out_score(fit, equations, *each) for each in enumerate(charges)])
         self.interval_width = conformal_width(scores, settings.risk)
+
+        self.discrepancy = Discrepancy(rows, settings.discrepancy)
+        if data.fleet and settings.discrepancy.learn_from_fleet:
+            self.learn_from(data.fleet)
+
+    def learn_from(self, logs: Sequence[Run]) -> None:
+        """Refine the discrepancy on charges from rest of cells that are not the lab's."""
+        self.discrepancy.learn([self._against_network(log) for log in logs])
+
+    def _against_network(self, log: Run) -> LoggedCharge:
+        steps = features.thinned_steps(len(log), self.settings.discrepancy.steps_per_log)
+        rows = features.rows_of(log, self.step_s)[steps]
+        measured = [each for each in (log.voltage_v, log.anode_potential_v) if each is not None]
+        potentials = slice(len(measured))
+        value_v, _, by_latent = self.network.linearise(self.weights, rows, self.mean_latents)
+        errors_v = np.column_stack(measured)[steps] - value_v[:, potentials]
+        return LoggedCharge(rows, errors_v, by_latent[:, potentials] @ self.latents_root)
 
     def _held_out_score(
         self, fit: NetworkFit, equations: NormalEquations, index: int, charge: LabCharge

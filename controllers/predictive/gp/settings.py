@@ -7,6 +7,35 @@ from controllers.predictive.nonlinear.settings import HiddenLimitSettings
 
 
 @dataclass(frozen=True)
+class DiscrepancySettings:
+    """The prior on how a cell in service differs from the lab's. Volts are at the lab's mean current."""
+
+    #: The standard deviation of the change in each electrode's kinetic overpotential, in volts.
+    kinetic_std_v: float = 0.005
+    #: That of each of the four delayed parts of its overpotential, and of the cell's ohmic drop.
+    transport_std_v: float = 0.0025
+    #: That of a further part, which varies with the SOC.
+    by_soc_std_v: float = 0.0015
+    #: The standard deviation of the change in the anode's open-circuit potential, at a given SOC.
+    anode_open_circuit_std_v: float = 0.001
+    #: The same for the cathode's.
+    cathode_open_circuit_std_v: float = 0.006
+
+    #: Whether the fleet logs refine that prior.
+    learn_from_fleet: bool = True
+    #: The prior counts as this many logs.
+    prior_charges: float = 16.0
+    #: This share of its variance is added to whatever the logs show, for changes that none of them had.
+    least_variance: float = 0.1
+    #: The error of the network in a log, in volts.
+    log_noise_v: float = 0.002
+    #: A log is thinned to this many steps.
+    steps_per_log: int = 48
+    #: The number of iterations of EM.
+    iterations: int = 20
+
+
+@dataclass(frozen=True)
 class GpMpcSettings(HiddenLimitSettings):
     """The settings of `gp-mpc`, which the safety filter shares where a plating limit is hidden.
 
@@ -36,6 +65,11 @@ class GpMpcSettings(HiddenLimitSettings):
     novelty_std_v: float = 0.006
     #: Whether the interval's width comes from held-out charges. If not, it is the Gaussian quantile.
     calibrate: bool = True
+    #: What is added for a cell that is not like the lab's.
+    discrepancy: DiscrepancySettings = DiscrepancySettings()
+    #: For such a cell the lab's calibration does not hold, and the interval is this multiple of the Gaussian
+    #: one for `risk`. It was tuned on the `field` suite.
+    wide_interval_factor: float = 0.9
 
     #: Whether a charge opens with the lab's probing sequence. None decides that by simulation in `fit`.
     probe: bool | None = None

@@ -12,13 +12,14 @@ from scipy import linalg, signal
 from bfc_gym.data.dataset import Dataset, Run
 from bfc_gym.support.errors import InputError
 from controllers.predictive.nmpc.model import (
+    LAB_PARAMETERS,
     REGRESSORS,
     CorrectedSpme,
     Reading,
-    Theta,
     jacobian_of,
     with_perturbations,
 )
+from controllers.predictive.nmpc.prior import ThetaPrior
 from controllers.predictive.nmpc.settings import NmpcSettings
 from controllers.predictive.nonlinear.conformal import conformal_width, nonconformity_score
 from controllers.predictive.nonlinear.mixed_effects import (
@@ -67,7 +68,7 @@ class Identification:
     Attributes:
         weights: W, by regressor and reading.
         noise: The standard deviation of each reading's residual.
-        mean_theta, theta_precision: The prior on θ during a charge.
+        prior: The prior on θ for a cell like those of the lab.
         anode_per_voltage_offset: How far the anode potential is moved for each volt of the voltage's offset.
             Most of the model's error lies in the anode.
         interval_width: The half-width of the anode's prediction interval, in standard deviations.
@@ -86,7 +87,7 @@ class Identification:
         self.weights = np.zeros((REGRESSORS, len(Reading)))
         self.noise = _INITIAL_NOISE.copy()
 
-        thetas = np.zeros((len(runs), len(Theta)))
+        thetas = np.zeros((len(runs), LAB_PARAMETERS))
         for _ in range(settings.fit_iterations):
             linearised = [
                 self._linearise(model, *each, data.step_s) for each in zip(runs, thetas, strict=True)
@@ -96,8 +97,9 @@ class Identification:
             self._set_weights(solution.weights)
             self._update_noise(linearised, solution.weights, thetas)
 
-        self.mean_theta, root = population_of(thetas, equations.latent_covariances)
-        self.theta_precision = np.linalg.inv(root @ root.T)
+        mean_theta, root = population_of(thetas, equations.latent_covariances)
+        model.lab_mean_theta = mean_theta
+        self.prior = ThetaPrior(mean_theta, root @ root.T)
 
         self._anode_weight_covariance = np.zeros((REGRESSORS, REGRESSORS))
         self.anode_per_voltage_offset = 0.0
@@ -171,10 +173,10 @@ class Identification:
 
     def _replay(self, run: _LinearisedRun, weights: np.ndarray, weight_covariance: np.ndarray) -> _Replay:
         """Run the estimator on the tangent model, for all steps at once."""
-        errors = run.errors - run.by_weight @ weights - run.by_theta @ self.mean_theta
+        errors = run.errors - run.by_weight @ weights - run.by_theta @ self.prior.mean
         measured_by_theta = run.by_theta[:-1, _MEASURED]
         information = np.einsum("sra,srb->sab", measured_by_theta, measured_by_theta).cumsum(axis=0)
-        covariances = np.linalg.inv(self.theta_precision + information)
+        covariances = np.linalg.inv(self.prior.precision + information)
         gradients = np.einsum("sra,sr->sa", measured_by_theta, errors[:-1, _MEASURED]).cumsum(axis=0)
         estimates = np.einsum("sab,sb->sa", covariances, gradients)
 

@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass, field
 
+from controllers.fail_safe import FailSafeSettings
+from controllers.governor import GovernorSettings
 from controllers.predictive.nonlinear.settings import HiddenLimitSettings, SqpSettings
 
 
@@ -9,12 +11,14 @@ from controllers.predictive.nonlinear.settings import HiddenLimitSettings, SqpSe
 class NmpcSettings(HiddenLimitSettings):
     """The settings of `nmpc`. They were tuned on the `challenge` suite, with seeds from 100.
 
-    The five `*_std` settings are a weak prior on how cells differ, which regularises the fit to the offline
-    data. The prior during a charge is the spread of that data's own cells. They were chosen at about the
-    spread of the challenge's cells, so they favour that suite a little. The priors on the sensors' errors
+    The first six `*_std` settings are a weak prior on how cells differ, which regularises the fit to the
+    offline data. The prior during a charge is the spread of that data's own cells. They were chosen at about
+    the spread of the challenge's cells, so they favour that suite a little. The priors on the sensors' errors
     come from `Task.sensor_accuracy`.
     """
 
+    #: The standard deviation of the air's temperature, given the cell's at the start, in kelvin.
+    ambient_std_k: float = 4.0
     #: The standard deviation of the logarithm of the cooling.
     cooling_std: float = 0.3
     #: The standard deviation of the logarithm of the capacity.
@@ -30,6 +34,19 @@ class NmpcSettings(HiddenLimitSettings):
     #: No sensor is taken to be better than this share of a typical one, since the model has errors too.
     least_sensor_error_share: float = 0.25
 
+    #: Under the wide prior, the standard deviation of each degradation mode beyond the age that they share.
+    loss_std: float = 0.04
+    #: That of the logarithm of each diffusivity, and of the cathode's exchange current.
+    material_std: float = 0.3
+    #: That of each activation energy, in kJ/mol.
+    activation_std_kj_mol: float = 5.0
+    #: That of the correction's error on such a cell, in volts.
+    discrepancy_std_v: float = 0.003
+
+    #: The factor on the SPMe's electrolyte diffusivity. Its even reaction depletes the electrolyte sooner
+    #: than a real cell's does, and it would have no solution in a charge at 5C.
+    electrolyte_diffusivity_factor: float = 1.3
+
     #: The number of Gauss-Newton iterations in the fit to the offline data.
     fit_iterations: int = 3
     #: The fit uses at most this many runs.
@@ -38,7 +55,7 @@ class NmpcSettings(HiddenLimitSettings):
     max_steps_per_run: int = 600
     #: The prior standard deviation of a correction weight, for the potentials in volts. A larger one fits
     #: the lab better, and fails beyond it.
-    correction_std_v: float = 0.003
+    correction_std_v: float = 0.002
     #: The same for the temperature, in kelvin.
     correction_std_k: float = 0.3
     #: The factor on the noise of a reading. The model's errors last for many steps, so that a reading tells
@@ -51,10 +68,10 @@ class NmpcSettings(HiddenLimitSettings):
     offset_gain: float = 0.5
     #: The same for a measured anode potential.
     anode_offset_gain: float = 0.3
-    #: The estimator linearises the whole charge again at each of this many first steps.
-    early_steps: int = 12
-    #: After those, it does so at this interval.
-    relinearisation_interval: int = 8
+    #: The estimator linearises the whole charge again when θ has moved by this many prior deviations.
+    relinearisation_distance: float = 0.2
+    #: It waits with that until the charge has grown by this factor, which bounds the mean time of a step.
+    relinearisation_growth: float = 1.2
     #: It stops doing so after this step, when θ has settled, because it takes longer each time.
     last_relinearisation: int = 240
 
@@ -69,7 +86,18 @@ class NmpcSettings(HiddenLimitSettings):
     #: and for a minimum-time charge with a heater. It was tuned on `module` and `winter`.
     mismatched_interval_factor: float = 1.55
 
-    #: The solver for a minimum-time charge.
+    #: Under the wide prior, the lab's calibration does not hold. The interval is then this multiple of the
+    #: Gaussian one for `risk`. It was tuned on the `field` suite.
+    wide_interval_factor: float = 0.9
+
+    #: The SPMe's errors last for many steps, so even the lab's cells have runs of large innovations.
+    fail_safe: FailSafeSettings = field(
+        default=FailSafeSettings(usual_variance_ratio=2.0, alarm_variance_ratio=6.0)
+    )
+
+    #: The search for the highest safe current. The plan sets any heater, so a check does not hold its power.
+    governor: GovernorSettings = field(default=GovernorSettings(candidates=8, heating_steps=1))
+    #: The solver for a minimum-time charge with a heater.
     sqp: SqpSettings = field(default=SqpSettings())
     #: Its horizon is two ramps over the whole range of the current, but at most this many steps.
     max_horizon: int = 60

@@ -1,8 +1,9 @@
 """The settings that `gp-mpc` and `nmpc` have in common."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from bfc_gym.problem.task import Task
+from controllers.fail_safe import FailSafeSettings
 
 
 @dataclass(frozen=True)
@@ -66,6 +67,8 @@ class HiddenLimitSettings:
     module_warming: float = 0.2
     #: The plan for the objective `"capacity_loss"`.
     deadline: DeadlineSettings = DeadlineSettings()
+    #: The governor's checks for a cell or a sensor that is not like the lab's.
+    fail_safe: FailSafeSettings = field(default=FailSafeSettings())
 
     def sensor_margin_v(self, task: Task) -> float:
         """Return the part of the voltage sensor's possible bias that the limit's tolerance does not cover."""

@@ -1,0 +1,121 @@
+"""How a cell in service differs from the lab's: a second Gaussian process, added under the wide prior.
+
+    anode potential = network − ψ·a,    voltage = network + ψ·a + ψ·c.
+
+The basis ψ has the shapes that overpotentials take. The coefficients a belong to the anode, and c to the rest
+of the cell. A voltage shows only their sum, so the prior decides how it is shared. The anode gets half
+of an overpotential, and the other half widens its interval.
+
+Logs of other cells refine the prior by expectation maximisation (EM). Its mean is linear in the capacity that
+a cell has lost. Fleet logs have no anode potential, so they teach only the sum.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy import linalg
+
+from controllers.predictive.gp import features
+from controllers.predictive.gp.features import Feature
+from controllers.predictive.gp.network import Potential
+from controllers.predictive.gp.settings import DiscrepancySettings
+
+_SOC_CENTRES = np.linspace(0, 1, 11)
+_SOC_WIDTH = 0.08
+# The kinetic overpotential follows an arcsinh, which is taken to bend at this share of the mean current.
+_BEND_SHARE = 0.4
+# A change of the activation energies matters about as much as one of the rates, this far from the lab's mean.
+_TEMPERATURE_SCALE_K = 40.0
+# One unit of lost capacity, as a share of the lab's.
+_UNIT_FADE = 0.1
+
+
+class LoggedCharge(NamedTuple):
+    """A log, against the network at the lab's mean cell. Each array is by step and measured potential."""
+
+    rows: np.ndarray
+    errors_v: np.ndarray
+    #: The change of the potentials for one standard deviation of each of the lab's latent parameters.
+    by_latent_v: np.ndarray
+
+
+class Discrepancy:
+    """The prior of (a, c), which starts as a standard normal."""
+
+    def __init__(self, lab_rows: np.ndarray, settings: DiscrepancySettings) -> None:
+        self._settings = settings
+        self._mean_c_rate = np.abs(lab_rows[:, Feature.CURRENT]).mean()
+        self._mean_temperature_c = lab_rows[:, Feature.TEMPERATURE].mean()
+        self._mean_soc_per_charge = lab_rows[:, Feature.SOC_PER_CHARGE].mean()
+        size = self._basis(lab_rows[:1]).shape[-1]
+        self._mean_weights = np.zeros((2, size))
+        self._root = np.eye(size)
+
+    def at(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the mean, and the features whose products are the covariance, by row and potential."""
+        basis = self._basis(rows)
+        means = self._covariates(rows) @ self._mean_weights
+        return np.einsum("rpb,rb->rp", basis, means), basis @ self._root
+
+    def learn(self, charges: Sequence[LoggedCharge]) -> None:
+        """Refine the prior on logs. The present one counts as `prior_charges` further charges."""
+        settings = self._settings
+        size = len(self._root)
+        equations = [self._normal_equations(charge) for charge in charges]
+        grams = np.array([gram for gram, _ in equations])
+        projections = np.array([projection for _, projection in equations])
+        covariates = np.array([self._covariates(charge.rows[0]) for charge in charges])
+        old_weights = self._mean_weights
+        old_covariance = self._root @ self._root.T
+
+        weights = old_weights
+        covariance = old_covariance
+        for _ in range(settings.iterations):
+            posteriors = np.linalg.inv(np.linalg.inv(covariance) + grams)
+            means = covariates @ weights
+            gradients = projections - np.einsum("cab,cb->ca", grams, means)
+            coefficients = means + np.einsum("cab,cb->ca", posteriors, gradients)
+
+            precision = covariates.T @ covariates + np.eye(len(weights))
+            weights = np.linalg.solve(precision, covariates.T @ coefficients + old_weights)
+            centred = coefficients - covariates @ weights
+            scatter = centred.T @ centred + posteriors.sum(axis=0) + settings.prior_charges * old_covariance
+            covariance = scatter / (len(charges) + settings.prior_charges)
+        self._mean_weights = weights
+        self._root = linalg.cholesky(covariance + settings.least_variance * np.eye(size), lower=True)
+
+    def _normal_equations(self, charge: LoggedCharge) -> tuple[np.ndarray, np.ndarray]:
+        """Return ψᵀK⁻¹ψ and ψᵀK⁻¹e, where K holds the noise and the lab's own latent parameters."""
+        count = charge.errors_v.size
+        basis = self._basis(charge.rows)[:, : charge.errors_v.shape[1]].reshape(count, -1)
+        by_latent_v = charge.by_latent_v.reshape(count, -1)
+        covariance = by_latent_v @ by_latent_v.T + self._settings.log_noise_v**2 * np.eye(count)
+        weighted = linalg.solve(covariance, basis, assume_a="pos")
+        return weighted.T @ basis, charge.errors_v.ravel() @ weighted
+
+    def _covariates(self, rows: np.ndarray) -> np.ndarray:
+        fade = (1 - self._mean_soc_per_charge / rows[..., Feature.SOC_PER_CHARGE]) / _UNIT_FADE
+        return np.stack([np.ones_like(fade), fade], axis=-1)
+
+    def _basis(self, rows: np.ndarray) -> np.ndarray:
+        """Return the change of each potential for a unit of each coefficient, by row and potential."""
+        settings = self._settings
+        currents = rows[:, features.CURRENTS] * rows[:, [Feature.SOC_PER_CHARGE]] / self._mean_c_rate
+        present, *recent = np.split(currents, currents.shape[1], axis=1)
+        kinetic = np.arcsinh(present / _BEND_SHARE) / np.arcsinh(1 / _BEND_SHARE)
+        overpotentials = np.hstack(
+            [settings.kinetic_std_v * kinetic, settings.transport_std_v * np.hstack(recent)]
+        )
+        warmth = (rows[:, [Feature.TEMPERATURE]] - self._mean_temperature_c) / _TEMPERATURE_SCALE_K
+        bumps = np.exp(-np.square((features.soc_of(rows)[:, None] - _SOC_CENTRES) / _SOC_WIDTH) / 2)
+        by_soc = settings.by_soc_std_v * bumps * recent[1]
+        dynamic = np.hstack([overpotentials, overpotentials * warmth, by_soc])
+
+        anode = np.hstack([dynamic, settings.anode_open_circuit_std_v * bumps])
+        ohmic = settings.transport_std_v * present
+        rest = np.hstack([dynamic, settings.cathode_open_circuit_std_v * bumps, ohmic])
+        basis = np.empty((len(rows), len(Potential), anode.shape[1] + rest.shape[1]))
+        basis[:, Potential.VOLTAGE] = np.hstack([anode, rest])
+        basis[:, Potential.ANODE] = np.hstack([-anode, np.zeros_like(rest)])
+        return basis
