@@ -26,6 +26,11 @@ class Learner(ABC):
         self._seed = seed
         self.steps = 0
 
+    @property
+    def samples(self) -> int:
+        """The steps of real cells that it has learned from."""
+        return self.steps
+
     def learn_round(self, total_steps: int) -> float:
         """Do the next round of a training of `total_steps`, and return its mean reward per step."""
         return self._learn_round(total_steps, np.random.default_rng([self._seed, self.steps]))

@@ -14,6 +14,7 @@ from bfc_gym.data.dataset import Dataset, Run
 from bfc_gym.problem.task import Measurement
 
 _TIME_CONSTANTS_S = np.array([20.0, 60.0, 180.0, 540.0])
+_SOURCES = 5
 _RIDGE = 1.0
 # The voltage is taken from about its mean, which keeps I·V apart from I in the regression.
 _TYPICAL_VOLTAGE_V = 3.7
@@ -21,6 +22,8 @@ _TYPICAL_VOLTAGE_V = 3.7
 _NEAR_PEAK_K = 2.0
 # The gain with which the slope of the surface temperature follows its noisy differences.
 _SLOPE_GAIN = 0.5
+
+_Values = float | np.ndarray
 
 
 class CoreModel:
@@ -48,20 +51,28 @@ class CoreModel:
         voltage_changes_v = np.hstack([np.diff(run.voltage_v) for run in data.runs])
         self.resistance_v = float(np.linalg.lstsq(current_changes[:, None], voltage_changes_v)[0].item())
 
-    def advance(self, filtered: np.ndarray | float, sources: np.ndarray) -> np.ndarray:
-        """Return the filters' states after one step. Their last two axes are the filter and the source."""
+    def at_rest(self, *batch_shape: int) -> np.ndarray:
+        """Return the filters' states before a charge. Their last two axes are the filter and the source."""
+        return np.zeros((*batch_shape, len(_TIME_CONSTANTS_S), _SOURCES))
+
+    def advance(
+        self, filtered: np.ndarray, rise_k: _Values, c_rate: _Values, voltage_v: _Values, soc: _Values
+    ) -> np.ndarray:
+        """Return the filters' states after a step, from the readings and the surface's rise at its end."""
+        terms = (rise_k, c_rate * (voltage_v - _TYPICAL_VOLTAGE_V), c_rate, c_rate * soc, c_rate * soc**2)
+        sources = np.stack(np.broadcast_arrays(*terms), axis=-1)
         return self._poles * filtered + (1 - self._poles) * sources[..., None, :]
 
-    def core_rise_k(self, filtered: np.ndarray, surface_rise_k: float | np.ndarray) -> np.ndarray:
+    def core_rise_k(self, filtered: np.ndarray, surface_rise_k: _Values) -> np.ndarray:
         """Return the core's temperature less the first reading."""
         return _regressors(filtered, surface_rise_k) @ self._weights
 
     def _regressors_of(self, run: Run) -> np.ndarray:
         rise_k = run.temperature_c - run.temperature_c[0]
-        filtered: np.ndarray | float = 0.0
+        filtered = self.at_rest()
         states = []
-        for sources in heat_sources(rise_k, run.c_rate, run.voltage_v, run.soc):
-            filtered = self.advance(filtered, sources)
+        for step in zip(rise_k, run.c_rate, run.voltage_v, run.soc, strict=True):
+            filtered = self.advance(filtered, *step)
             states.append(filtered)
         return _regressors(np.array(states), rise_k)
 
@@ -76,7 +87,7 @@ class CoreObserver:
     def __init__(self, model: CoreModel, step_s: float) -> None:
         self._model = model
         self._step_s = step_s
-        self._filtered: np.ndarray | float = 0.0
+        self._filtered = model.at_rest()
         self._slope_k = 0.0
         self._latest: Measurement | None = None
 
@@ -88,8 +99,9 @@ class CoreObserver:
             self._slope_k += _SLOPE_GAIN * (change_k - self._slope_k)
         self._latest = measurement
         rise_k = measurement.temperature_c - self._first_c
-        sources = heat_sources(rise_k, measurement.c_rate, measurement.voltage_v, measurement.soc)
-        self._filtered = self._model.advance(self._filtered, sources)
+        self._filtered = self._model.advance(
+            self._filtered, rise_k, measurement.c_rate, measurement.voltage_v, measurement.soc
+        )
         self.temperature_c = self._first_c + float(self._model.core_rise_k(self._filtered, rise_k))
 
     def forecast_c(self, c_rate: np.ndarray) -> np.ndarray:
@@ -103,24 +115,14 @@ class CoreObserver:
         core_c = np.empty(c_rate.shape)
         for step in range(c_rate.shape[1]):
             rise_k += self._slope_k
-            sources = heat_sources(rise_k, c_rate[:, step], voltage_v[:, step], soc[:, step])
-            filtered = self._model.advance(filtered, sources)
+            filtered = self._model.advance(
+                filtered, rise_k, c_rate[:, step], voltage_v[:, step], soc[:, step]
+            )
             core_c[:, step] = self._first_c + self._model.core_rise_k(filtered, rise_k)
         return core_c
 
 
-def heat_sources(
-    rise_k: float | np.ndarray,
-    c_rate: float | np.ndarray,
-    voltage_v: float | np.ndarray,
-    soc: float | np.ndarray,
-) -> np.ndarray:
-    """Return the inputs of the filters, along a new last axis."""
-    terms = (rise_k, c_rate * (voltage_v - _TYPICAL_VOLTAGE_V), c_rate, c_rate * soc, c_rate * soc**2)
-    return np.stack(np.broadcast_arrays(*terms), axis=-1)
-
-
-def _regressors(filtered: np.ndarray, surface_rise_k: float | np.ndarray) -> np.ndarray:
+def _regressors(filtered: np.ndarray, surface_rise_k: _Values) -> np.ndarray:
     flat = filtered.reshape(*filtered.shape[:-2], -1)
     present = np.broadcast_to(surface_rise_k, flat.shape[:-1])
     return np.concatenate([present[..., None], flat], axis=-1)

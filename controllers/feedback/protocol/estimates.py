@@ -6,7 +6,7 @@ import numpy as np
 
 from bfc_gym.problem.charger import ChargerLimiter
 from bfc_gym.problem.task import Task
-from controllers.toolkit.core_temperature import CoreModel, heat_sources
+from controllers.toolkit.core_temperature import CoreModel
 from controllers.toolkit.episode import BatchMeasurement
 
 #: The number of columns in `Estimates.cell`, where the protocol adapts to the cell.
@@ -61,7 +61,7 @@ class Estimator:
         self._charge = np.zeros(count)
         self._volts_per_c = np.full(count, np.nan)
         self._hottest_c = np.zeros(count)
-        self._core_filters: np.ndarray | float = 0.0
+        self._core_filters = np.empty(count) if core_model is None else core_model.at_rest(count)
 
     def reset(self, starting: np.ndarray) -> None:
         """Start new episodes, from rest, where `starting` is true."""
@@ -69,7 +69,7 @@ class Estimator:
         self._charger.reset(starting)
         self._charge[starting] = 0.0
         self._volts_per_c[starting] = np.nan
-        self._core_filters = np.where(starting[:, None, None], 0.0, self._core_filters)
+        self._core_filters[starting] = 0.0
 
     def update(self, measurement: BatchMeasurement) -> Estimates:
         """Take in the next measurement."""
@@ -96,8 +96,8 @@ class Estimator:
         core_c = measurement.temperature_c
         if self._core_model is not None:
             rise_k = measurement.temperature_c - self._first.temperature_c
-            sources = heat_sources(rise_k, measurement.c_rate, measurement.voltage_v, measurement.soc)
-            self._core_filters = self._core_model.advance(self._core_filters, sources)
+            sources = (rise_k, measurement.c_rate, measurement.voltage_v, measurement.soc)
+            self._core_filters = self._core_model.advance(self._core_filters, *sources)
             core_c = self._first.temperature_c + self._core_model.core_rise_k(self._core_filters, rise_k)
         allowance_k = limits.max_core_temperature_c - limits.max_temperature_c
         return np.maximum(measurement.temperature_c, core_c - allowance_k)

@@ -104,6 +104,13 @@ class BatchState(NamedTuple):
     def select(self, rows: np.ndarray) -> "BatchState":
         return BatchState(self.cells[rows], *(each[rows] for each in self[1:]))
 
+    def updated(self, mask: np.ndarray, other: "BatchState") -> "BatchState":
+        """Return a copy in which `other`'s cells replace those where `mask` is true."""
+        arrays = [each.copy() for each in self[1:]]
+        for array, values in zip(arrays, other[1:], strict=True):
+            array[mask] = values
+        return BatchState(self.cells.updated(mask, other.cells), *arrays)
+
 
 class Simulation(NamedTuple):
     """The trajectories of several modelled cells. Each array is by cell and step."""

@@ -71,16 +71,20 @@ class Agent:
         actor: Maps those and a few readings to the mean action.
         back_offs: What is subtracted from the estimated margins, so that the actor keeps further from the
             limits. The calibration sets them.
+        start_socs: The lowest and highest SOC at the start of its training episodes, if those were
+        randomised.
     """
 
     FILE_KIND: ClassVar = "safe-rl policy"
     #: Version 2 adds to the task a charger's limits, the core's limit and the initial temperature's offset.
+    #: It may also have `start_socs`.
     FORMAT_VERSION: ClassVar = 2
 
     task: Task
     estimator: MLP
     actor: MLP
     back_offs: np.ndarray
+    start_socs: tuple[float, float] | None = None
 
     def __post_init__(self) -> None:
         check_finite(self.back_offs)
@@ -140,20 +144,29 @@ class Agent:
     def to_arrays(self) -> dict[str, np.ndarray]:
         # A policy does not depend on the sensors' accuracy, so that is not stored.
         task_json = self.task.model_dump_json(exclude={"sensor_accuracy"})
-        return {
+        arrays = {
             "task": np.frombuffer(task_json.encode(), np.uint8),
             "margins": self.back_offs,
             **self.estimator.to_arrays("estimator_"),
             **self.actor.to_arrays("actor_"),
         }
+        if self.start_socs is not None:
+            arrays["start_socs"] = np.array(self.start_socs)
+        return arrays
 
     @classmethod
     def from_arrays(cls, arrays: Mapping[str, np.ndarray]) -> Self:
+        start_socs = None
+        if "start_socs" in arrays:
+            check_finite(arrays["start_socs"])
+            lowest, highest = arrays["start_socs"].tolist()
+            start_socs = (lowest, highest)
         return cls(
             task=Task.model_validate_json(arrays["task"].tobytes()),
             estimator=MLP.from_arrays(arrays, silu, "estimator_"),
             actor=MLP.from_arrays(arrays, silu, "actor_"),
             back_offs=arrays["margins"],
+            start_socs=start_socs,
         )
 
 

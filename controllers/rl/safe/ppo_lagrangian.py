@@ -25,6 +25,7 @@ from controllers.rl.safe.agent import (
     MARGIN_UNITS,
     Agent,
 )
+from controllers.rl.safe.randomised import RandomisedCells, RandomisedEnvs
 from controllers.rl.safe.rollouts import CRITIC_INPUT_SIZE, RolloutCollector, Transitions
 from controllers.rl.safe.settings import PPOLagrangianSettings
 
@@ -35,25 +36,39 @@ _LARGEST_LOG_RATIO = 5
 
 
 class PPOLagrangianLearner(Learner):
-    """Trains an `Agent` in the lab."""
+    """Trains an `Agent` on the lab's cells, or on randomised cells of its nominal model."""
 
     _back_offs: np.ndarray
     _scores: np.ndarray
 
-    def __init__(self, lab: Lab, seed: int, settings: PPOLagrangianSettings | None = None) -> None:
+    def __init__(
+        self, cells: Lab | RandomisedCells, seed: int, settings: PPOLagrangianSettings | None = None
+    ) -> None:
         super().__init__(seed)
         torch.manual_seed(seed)
         self.settings = settings or PPOLagrangianSettings()
-        self._collector = RolloutCollector(lab, self.settings.num_envs)
+        self._randomised = None
+        if isinstance(cells, Lab):
+            self._collector = RolloutCollector(cells.make_vec(self.settings.num_envs, "Disabled"))
+        else:
+            self._randomised = cells
+            self._collector = RolloutCollector(RandomisedEnvs(cells, self.settings.num_envs))
         self._lagrangian = Lagrangian(self._collector.task, self.settings)
         self._ppo = ActorCritic(self._collector.task, self.settings)
         self._estimator = MarginEstimator(self.settings)
         self._noise_shape = (self.settings.num_steps, self.settings.num_envs, ACTION_SIZE)
         self._clear_calibration()
 
+    @property
+    def samples(self) -> int:
+        return self.steps if self._randomised is None else self._randomised.samples
+
     def policy(self) -> Agent:
+        start_socs = None if self._randomised is None else self._randomised.start_socs
         actor = MLP(linear_layers(self._ppo.actor), silu)
-        return Agent(self._collector.task, self._estimator.to_numpy(), actor, self._back_offs.copy())
+        return Agent(
+            self._collector.task, self._estimator.to_numpy(), actor, self._back_offs.copy(), start_socs
+        )
 
     def _learn_round(self, total_steps: int, rng: np.random.Generator) -> float:
         settings = self.settings

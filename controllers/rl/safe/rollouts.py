@@ -1,11 +1,10 @@
-"""Collects rollouts in the lab, with the true values that only the training may see."""
+"""Collects rollouts, with the true values that only the training may see."""
 
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from bfc_gym.data.lab import Lab
 from bfc_gym.problem.charger import ChargerLimiter
 from bfc_gym.problem.limits import SOC_TOLERANCE
 from controllers.rl.safe.agent import (
@@ -73,8 +72,9 @@ class RolloutCollector(BatchController):
     _noise: Iterator[np.ndarray]
     _steps: Iterator[BatchStep]
 
-    def __init__(self, lab: Lab, num_envs: int) -> None:
-        envs: Any = lab.make_vec(num_envs, "Disabled")
+    def __init__(self, envs: Any) -> None:
+        """`envs` is a lab's vector environment without autoreset, or `RandomisedEnvs`."""
+        num_envs = envs.num_envs
         self._envs = envs
         self.task = envs.task
         self._formulation = formulation_of(self.task)
@@ -166,8 +166,13 @@ class RolloutCollector(BatchController):
         """Return the true margins, at their least during the step."""
         voltage_v = highest_of(infos, "voltage_v")
         temperature_c = highest_of(infos, "temperature_c")
+        limits = self.task.limits
+        if limits.max_core_temperature_c is not None and "core_temperature_c" in infos:
+            # One margin stands for both temperatures: that of whichever is nearer to its limit.
+            core_margin_k = limits.max_core_temperature_c - highest_of(infos, "core_temperature_c")
+            temperature_c = np.maximum(temperature_c, limits.max_temperature_c - core_margin_k)
         margins = measured_margins(self.task, voltage_v, temperature_c, infos["soc"])
-        limit_v = self.task.limits.min_anode_potential_v
+        limit_v = limits.min_anode_potential_v
         if limit_v is None:
             margins[:, PLATING_MARGIN] = _LARGEST_PLATING_MARGIN
         else:

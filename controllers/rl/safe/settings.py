@@ -154,3 +154,5 @@ class SafeRLSettings:
     steps: int | None = None
     #: The hyperparameters of that training, or None where the controller does not train.
     training: PPOLagrangianSettings | None = None
+    #: The further margin to the plating and voltage limits while a reading is suspect, in volts.
+    suspect_margin_v: float = 0.008

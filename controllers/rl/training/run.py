@@ -5,9 +5,11 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from bfc_gym.data.excitation import collect_data
 from bfc_gym.data.lab import Lab
 from bfc_gym.env import BatteryChargeEnv
 from bfc_gym.learning.sb3 import needs_the_extra
+from controllers.rl.safe.randomised import RandomisedCells, needs_randomisation
 from controllers.rl.training.curve import TrainingRound
 from controllers.rl.training.evaluation import evaluate_policy
 from controllers.rl.training.folder import TrainingFolder, TrainingRecord
@@ -41,7 +43,7 @@ def train_rounds(job: TrainingJob, out: Path, settings: Any = None) -> Iterator[
         if record is not None:
             folder.write_results(record)  # the last run may have been stopped just after its checkpoint
             curve = record.curve
-            evaluation_samples = curve[-1].samples - curve[-1].steps
+            evaluation_samples = curve[-1].samples - learner.samples
             cpu_start_s -= curve[-1].cpu_s
             wall_start_s -= curve[-1].wall_s
         yield curve
@@ -53,7 +55,7 @@ def train_rounds(job: TrainingJob, out: Path, settings: Any = None) -> Iterator[
             evaluation_samples += evaluation.samples
             this_round = TrainingRound(
                 steps=learner.steps,
-                samples=learner.steps + evaluation_samples,
+                samples=learner.samples + evaluation_samples,
                 cpu_s=time.process_time() - cpu_start_s,
                 wall_s=time.perf_counter() - wall_start_s,
                 mean_reward=mean_reward,
@@ -77,5 +79,15 @@ def _make_learner(job: TrainingJob, settings: Any) -> "Learner":
         raise needs_the_extra("Training", error) from error
     scenarios = job.strict_scenarios()
     if job.is_constrained:
-        return PPOLagrangianLearner(Lab(scenarios[0], job.seed), job.seed, settings)
+        return PPOLagrangianLearner(_training_cells(job), job.seed, settings)
     return LEARNERS[job.algorithm](scenarios, job.seed, settings)
+
+
+def _training_cells(job: TrainingJob) -> Lab | RandomisedCells:
+    """Return the lab or, if the task states that cells or sensors differ from it, the randomised model."""
+    (scenario,) = job.scenarios
+    lab = Lab(job.strict_scenarios()[0], job.seed)
+    task = BatteryChargeEnv(scenario).task
+    if not needs_randomisation(task):
+        return lab
+    return RandomisedCells(lab.nominal_model(), task, collect_data(scenario, job.seed))

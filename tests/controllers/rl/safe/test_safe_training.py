@@ -66,7 +66,7 @@ def test_the_calibration_leaves_the_stated_risk_on_fresh_episodes():
 def test_the_lab_counts_every_step_and_a_reckless_policy_has_negative_slack(name):
     agent = PolicyFile.load(SHIPPED_POLICIES / f"{name}.npz", Agent).policy
     lab = Lab(name)
-    collector = RolloutCollector(lab, 2)
+    collector = RolloutCollector(lab.make_vec(2, "Disabled"))
     collector.restart(0)
     noise = np.zeros((130, 2, ACTION_SIZE))
     noise[:, 1] = [3.0, -3.0]
@@ -107,5 +107,5 @@ def test_a_resumed_training_equals_an_unbroken_one_in_the_lab(tmp_path):
     lab = Lab(job.strict_scenarios()[0])
     controller.train(resumed.policy.task, lab)
     assert resumed.origin.finished and controller.samples == lab.samples == job.steps
-    for name, array in controller._agent.to_arrays().items():
+    for name, array in controller._policy.to_arrays().items():
         assert np.array_equal(array, resumed.policy.to_arrays()[name]), name
