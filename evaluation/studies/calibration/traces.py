@@ -13,6 +13,7 @@ import numpy as np
 from bfc_gym.data.dataset import Dataset
 from bfc_gym.data.logs.log import Log
 from bfc_gym.data.logs.notation.options import LogOptions
+from bfc_gym.data.logs.steps import switches
 from bfc_gym.problem.scenario import Scenario
 from bfc_gym.support.errors import InputError
 from bfc_gym.support.settings import Celsius, Settings
@@ -28,6 +29,8 @@ _MAX_BRIDGED_CURRENT_SHARE = 0.05
 #: A sample catches the current halfway if it comes this soon, and is this far from both levels.
 _MAX_SWITCH_S = 0.5
 _SWITCH_CURRENT_SHARE = 0.05
+#: A late switch of the current is simulated if it moves this share of the charge that the log spans.
+_NOTABLE_CHARGE_SHARE = 0.001
 #: A cell that gets this much colder than its estimated ambient cannot have started at the ambient.
 _MAX_BELOW_AMBIENT_K = 2.0
 
@@ -253,8 +256,33 @@ def _segments_of_log(log: Log) -> list[_MeasuredSegment]:
         values = getattr(log, name)
         signals[name] = np.full(len(log), np.nan) if values is None else np.array(values, dtype=float)
     return [
-        _MeasuredSegment(**{name: values[rows] for name, values in signals.items()}) for rows in log.segments
+        _with_switches({name: values[rows] for name, values in signals.items()}, log.mean_current_a[rows])
+        for rows in log.segments
     ]
+
+
+def _with_switches(signals: dict[str, np.ndarray], mean_a: np.ndarray) -> _MeasuredSegment:
+    """Add a sample with no readings wherever the current changed well after the previous sample.
+
+    Each sample's current has then flowed since the previous one, and moves the charge that the log shows.
+    """
+    time_s = signals["time_s"]
+    current_a = signals["current_a"]
+    intervals_s = np.diff(time_s)
+    delays, unseen_a = switches(current_a, mean_a[1:])
+    charge_as = mean_a[1:] * intervals_s
+    swing_as = np.ptp(np.r_[0, np.cumsum(charge_as)])
+    matters = np.abs(charge_as - current_a[1:] * intervals_s) > _NOTABLE_CHARGE_SHARE * swing_as
+    unseen_a[~matters] = 0
+    late = np.flatnonzero(matters & (delays > 0))
+    added = {
+        "time_s": time_s[late] + (delays * intervals_s)[late],
+        "current_a": current_a[late] + unseen_a[late],
+    }
+    signals = signals | {"current_a": current_a + np.r_[0, unseen_a]}
+    return _MeasuredSegment(
+        **{name: np.insert(values, late + 1, added.get(name, np.nan)) for name, values in signals.items()}
+    )
 
 
 def _segments_of_dataset(dataset: Dataset) -> list[_MeasuredSegment]:

@@ -5,7 +5,8 @@ from datetime import datetime, timedelta
 import numpy as np
 import pytest
 
-from bfc_gym import InputError, read_log
+from bfc_gym import InputError, load_scenario, read_log
+from evaluation.studies.calibration.traces import open_recordings
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
@@ -90,6 +91,14 @@ def test_the_start_of_a_pulse_counts_even_in_a_gap(write_log, label):
     base, extra = pulse_test([(-4, 60), (0, 500)] * 3, first_row_s=4)
     log = read_log(write_log(*base, *extra[label], header=f"t/s,I/A,U/V,T/C,{label}"))
     assert len(log.segments) > 3 and moved_ah(log)[1] == pytest.approx(4 * (180 - 4) / 3600)
+
+
+def test_a_replay_starts_a_pulse_where_the_log_says(write_log):
+    base, extra = pulse_test()
+    path = write_log(*base, *extra["Amp-hr"], header="t/s,I/A,U/V,T/C,Amp-hr")
+    (trace,) = open_recordings([path], {}, [25], load_scenario("lgm50"))[0].traces
+    assert trace.charge_ah[-1] == pytest.approx(-0.1)
+    assert trace.time_s[np.argmax(trace.current_a < 0) - 1] == pytest.approx(1100)
 
 
 def taper(direction):
