@@ -134,11 +134,18 @@ def calibrate(
         stated_capacity_ah: The cell's capacity, if the user gave it. It narrows the search for the size.
 
     Raises:
-        InputError: If no current flows in the logs, or no parameter is left to fit.
+        InputError: If no current flows in the logs, the cell has degradation modes, or no parameter is left
+        to fit.
     """
     traces = [trace for recording in recordings for trace in recording.traces]
     if all(trace.resting.all() for trace in traces):
         raise InputError("No current flows in the logs to be fitted. Give one with a charge or a discharge.")
+    conditions = scenario.conditions
+    if conditions.lithium_loss or conditions.anode_loss or conditions.cathode_loss:
+        raise InputError(
+            "The scenario's cell has lost lithium or active material, and a fit adjusts those itself. "
+            "Start from a scenario with lithium_loss, anode_loss and cathode_loss at 0."
+        )
     has_temperature = any(trace.has_temperature for trace in traces)
     free = [name for name in selection.names if has_temperature or name not in THERMAL_PARAMETERS]
     if not free:

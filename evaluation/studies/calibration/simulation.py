@@ -6,11 +6,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from bfc_gym.cell.equilibrium import Equilibrium
+from bfc_gym.plant.balance import balance_cells, check_balance, neutral_inputs, state_of_health
 from bfc_gym.plant.engine.choice import get_engine
 from bfc_gym.plant.engine.interface import Solved
 from bfc_gym.problem.cell_spec import BALANCE, Cell, ParametrisedCell
 from bfc_gym.problem.scenario import Conditions
-from bfc_gym.problem.signals import Input, Output
+from bfc_gym.problem.signals import CELL_PARAMETERS, Input, Output
 from evaluation.studies.calibration.traces import Trace
 
 #: The engines give a step of zero length a special meaning, so no step is shorter than this.
@@ -64,11 +65,17 @@ class Simulator:
 
     def __init__(self, cell: Cell, conditions: Conditions) -> None:
         self._cell = cell
-        self._conditions = conditions
         self._engine = get_engine(cell, "fast")
         self.equilibrium = self._engine.equilibrium
         self._free = cell.free if isinstance(cell, ParametrisedCell) else ()
         self._is_rebalanced = not set(self._free).isdisjoint(BALANCE)
+        self._mean_inputs = neutral_inputs((1,), self.equilibrium)
+        for each in CELL_PARAMETERS:
+            self._mean_inputs[:, each] = getattr(conditions, each.key, each.neutral)
+        balance_cells(self._mean_inputs, self.equilibrium, 0.5)
+        check_balance(self._mean_inputs)
+        #: The capacity of the aged cell, as a multiple of the fresh one's.
+        self.state_of_health = state_of_health(self._mean_inputs).item()
 
     def step_ends(
         self, trace: Trace, limits: StepLimits, max_count: float = np.inf, size: float = 1.0
@@ -202,7 +209,7 @@ class Simulator:
 
             built_with = tuning_of(self._cell).get("capacity", 1.0)
             capacities_ah *= parameters[:, self._free.index("capacity")] / built_with
-        return capacities_ah * self._conditions.capacity_factor
+        return capacities_ah * self.state_of_health
 
     def _start(
         self,
@@ -213,19 +220,18 @@ class Simulator:
         current_a: float,
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Return the inputs and states of cells at rest, and their outputs just after a current starts."""
-        neutral_inputs = [1.0 if each.name.endswith("_FACTOR") else 0.0 for each in Input]
-        named_inputs = np.tile(neutral_inputs, (len(soc), 1))
-        named_inputs[:, Input.CAPACITY_FACTOR] = self._conditions.capacity_factor
-        named_inputs[:, Input.RESISTANCE_FACTOR] = self._conditions.resistance_factor
-        named_inputs[:, Input.SERIES_RESISTANCE_OHM] = self._conditions.series_resistance_ohm * sizes
+        named_inputs = self._mean_inputs.repeat(len(soc), axis=0)
+        named_inputs[:, Input.SERIES_RESISTANCE_OHM] *= sizes
         named_inputs[:, Input.AMBIENT_C] = trace.ambient_c[0]
         named_inputs[:, Input.INITIAL_TEMPERATURE_OFFSET_K] = trace.initial_temperature_c - trace.ambient_c[0]
         if self._is_rebalanced:
             cells = zip(parameters, soc, strict=True)
-            stoichiometries = np.array([self.equilibrium_for(row).stoichiometry_at(at) for row, at in cells])
+            named_inputs[:, len(Input) :] = [
+                self.equilibrium_for(row).stoichiometry_at(at) for row, at in cells
+            ]
         else:
-            stoichiometries = self.equilibrium.stoichiometry_at(soc)
-        inputs = np.hstack([named_inputs, stoichiometries, parameters])
+            balance_cells(named_inputs, self.equilibrium, soc)
+        inputs = np.hstack([named_inputs, parameters])
         states, outputs = self._engine.start(inputs)
         inputs[:, Input.C_RATE] = current_a / (self.equilibrium.capacity_ah * sizes)
         if current_a:

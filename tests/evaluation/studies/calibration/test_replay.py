@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 from matplotlib.image import imread
 
-from bfc_gym import Dataset, Run
+from bfc_gym import Dataset, Run, load_scenario
+from bfc_gym.env import BatteryChargeEnv
 
 REPLAY = "replay log.csv --scenario spm.toml --json --no-plot"
 
@@ -17,6 +18,19 @@ def test_a_cell_follows_its_own_log(bfc, measure, write_log):
     assert report["voltage_worst_v"] < 2e-3
     assert report["temperature_worst_k"] < 0.02
     assert (report["stopped"], report["followed_s"]) == (None, 61 * 60)
+
+
+def test_a_cell_is_replayed_with_its_degradation_modes_and_is_not_calibrated(bfc, tmp_path, write_log):
+    modes = "lithium_loss = 0.15\nanode_loss = 0.1\ncathode_kinetics_factor = 0.5"
+    (tmp_path / "aged.toml").write_text(f'base = "spm.toml"\n[conditions]\n{modes}\n')
+    env = BatteryChargeEnv(load_scenario("aged.toml"))
+    infos = [env.reset(seed=0)[1]] + [env.step(env.to_action(c_rate))[-1] for c_rate in [0] * 6 + [0.8] * 150]
+    names = ("time_s", "c_rate", "voltage_v", "temperature_c")
+    time_s, c_rate, voltage_v, temperature_c = ([info[name] for info in infos] for name in names)
+    write_log(*np.array([time_s, env.task.capacity_ah * np.array(c_rate), voltage_v, temperature_c]))
+    assert bfc(REPLAY.replace("spm", "aged"))["voltage_rms_v"] < 2e-3
+    assert bfc(REPLAY)["voltage_rms_v"] > 0.02
+    assert "lithium_loss" in bfc("calibrate log.csv --scenario aged.toml --out cell.toml", 2)
 
 
 def test_a_short_gap_under_load_is_simulated_through(bfc, measure, write_log):
