@@ -46,6 +46,13 @@ FROZEN = {
         Output.SEI_LOSS_AH: [3.640e-09, 4.345e-08, 4.761e-06, 9.426e-06],
         Output.CORE_TEMPERATURE_C: [25.0291, 0.0097, 30.8256, 1.2880],
     },
+    Cell(source="vtc5a", heat_transfer_w_m2k=60): {
+        Output.VOLTAGE_V: [3.37502, 3.86706, 3.69367, 3.97517],
+        Output.TEMPERATURE_C: [25.0035, 0.0012, 27.1872, 0.5429],
+        Output.ANODE_POTENTIAL_V: [0.24362, 0.08122, 0.10075, 0.05087],
+        Output.SEI_LOSS_AH: [3.640e-09, 4.345e-08, 4.775e-06, 9.444e-06],
+        Output.CORE_TEMPERATURE_C: [25.0291, 0.0097, 28.8978, 0.8851],
+    },
 }
 
 
