@@ -29,6 +29,7 @@ NO_FAIL_SAFE = {
     "unexplained_share": 0.0,
     "usual_variance_ratio": np.inf,
     "use_wide_prior": False,
+    "opening_margin_v": 0.0,
     "guard_core": False,
 }
 
@@ -165,7 +166,7 @@ def unseen() -> None:
 def ablation() -> None:
     """Print what each part is worth, on the cells for which it is there."""
     # Nothing in this task says that the cell is not the lab's, so the innovations alone have to show it.
-    unannounced = load_scenario("blind-plating").replace(conditions={"electrolyte_diffusivity_factor": 0.7})
+    unannounced = load_scenario("blind-plating").replace(conditions={"electrolyte_diffusivity_factor": 0.8})
     parts: dict[str, dict[str, dict[str, Any]]] = {
         "aged-fleet": {"the wide prior": {"use_wide_prior": False}},
         "faulty-sensors": {"the plausibility monitor": {"monitor": None}},
@@ -174,6 +175,8 @@ def ablation() -> None:
             "the unexplained voltage": {"unexplained_share": 0.0},
             "the wider interval": {"usual_variance_ratio": np.inf},
             "the wide prior": {"use_wide_prior": False},
+            "the opening's margin": {"opening_margin_v": 0.0},
+            "the test for polarisation": {"alarm_polarisation_score": np.inf},
             "the whole fail-safe": NO_FAIL_SAFE,
         },
     }

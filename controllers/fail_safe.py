@@ -6,7 +6,11 @@
    - The running mean of (e / s)² is about 1 on the lab's cells. Beyond that, it widens the intervals.
    - Far beyond that, the cell is out of distribution, and the predictor takes its wide prior. It does so from
      the start if the task says that cells serve until they have aged.
-3. An observer of the core temperature adds one more limit to every plan.
+   - So it does if a score test finds more polarisation of the electrolyte than the lab's. An estimator would
+     take that for a harmless resistance, and would charge faster.
+3. Until then, a cell has to prove itself: its charge opens with a margin on the anode, which decays with the
+   charge that it has taken.
+4. An observer of the core temperature adds one more limit to every plan.
 """
 
 import math
@@ -14,6 +18,7 @@ from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
+from scipy import signal
 
 from bfc_gym.data.dataset import Dataset
 from bfc_gym.problem.signals import CORE
@@ -21,6 +26,9 @@ from bfc_gym.problem.task import Measurement, Task
 from controllers.toolkit.core_temperature import CoreModel, CoreObserver
 from controllers.toolkit.plausibility import MonitorSettings, PlausibilityMonitor
 from controllers.toolkit.sensor_trends import SensorTrends
+
+# About the time in which a gradient of salt builds up across an electrode pair.
+_ELECTROLYTE_TIME_CONSTANT_S = 40.0
 
 
 @dataclass(frozen=True)
@@ -44,8 +52,15 @@ class FailSafeSettings:
     usual_variance_ratio: float = 1.5
     #: Above this, the cell is out of distribution for the rest of its charge.
     alarm_variance_ratio: float = 4.0
+    #: So it is above this score for the electrolyte's polarisation, in standard deviations.
+    alarm_polarisation_score: float = 3.0
     #: Whether a cell that is out of distribution, or may have aged, gets the predictor's wide prior.
     use_wide_prior: bool = True
+
+    #: Without the wide prior, a charge opens with this further margin on the anode, in volts.
+    opening_margin_v: float = 0.04
+    #: That margin falls by a factor of e with each such share of the capacity.
+    opening_charge: float = 0.045
 
     #: Whether the core temperature is guarded, if it has a limit and the lab has measured it.
     guard_core: bool = True
@@ -54,10 +69,19 @@ class FailSafeSettings:
 
 
 class Innovation(NamedTuple):
-    """A voltage reading less its prediction from the earlier ones, and its expected size, in volts."""
+    """What the latest voltage reading says about a predictor."""
 
+    #: The reading less its prediction from the earlier ones, and the expected size of that, in volts.
     error_v: float
     std_v: float
+    #: The weight of `polarisation` in the errors of all readings so far, in standard deviations.
+    polarisation_score: float = 0.0
+
+
+def polarisation(c_rate: np.ndarray, step_s: float) -> np.ndarray:
+    """Return the shape of the electrolyte's overpotential in a charge from rest: a lagging current."""
+    pole = math.exp(-step_s / _ELECTROLYTE_TIME_CONSTANT_S)
+    return signal.lfilter([1 - pole], [1, -pole], c_rate)
 
 
 @dataclass(frozen=True)
@@ -98,10 +122,13 @@ class FailSafe:
         self._monitor = None
         if settings.monitor is not None:
             self._monitor = PlausibilityMonitor(task, self._trends, settings.monitor)
+        self._step_s = task.step_s
+        self._charge = 0.0
         self._is_sound = True
         self._colder_k = 0.0
         self._unexplained_v = 0.0
         self._variance_ratio = 1.0
+        self._polarisation_score = 0.0
         _, self._highest_core_c = task.limits.bounds(CORE, advisory=False)
         self._core = None
         if self._core_model is not None and math.isfinite(self._highest_core_c):
@@ -109,6 +136,7 @@ class FailSafe:
 
     def check_readings(self, measurement: Measurement, thermal_w: float) -> Measurement:
         """Return the measurement, with a stand-in for each reading that is suspect."""
+        self._charge += max(measurement.c_rate, 0.0) * self._step_s / 3600
         if self._monitor is not None:
             assessment = self._monitor.assess(measurement, thermal_w)
             measurement = assessment.measurement
@@ -135,13 +163,20 @@ class FailSafe:
             self._variance_ratio += settings.variance_gain * (squared - self._variance_ratio)
             beyond_v = innovation.error_v - settings.usual_innovation_stds * innovation.std_v
             self._unexplained_v += settings.innovation_gain * (beyond_v - self._unexplained_v)
-        is_out_of_distribution = self._variance_ratio > settings.alarm_variance_ratio
+            self._polarisation_score = innovation.polarisation_score
+        is_out_of_distribution = (
+            self._variance_ratio > settings.alarm_variance_ratio
+            or self._polarisation_score > settings.alarm_polarisation_score
+        )
         unexplained_v = settings.unexplained_share * max(self._unexplained_v, 0.0)
+        opening_v = 0.0
+        if not self.caution.wide_prior:
+            opening_v = settings.opening_margin_v * math.exp(-self._charge / settings.opening_charge)
         self.caution = replace(
             self.caution,
             wide_prior=self.caution.wide_prior or (settings.use_wide_prior and is_out_of_distribution),
             interval_factor=math.sqrt(max(self._variance_ratio / settings.usual_variance_ratio, 1.0)),
-            anode_margin_v=unexplained_v + settings.anode_v_per_k * self._colder_k,
+            anode_margin_v=unexplained_v + opening_v + settings.anode_v_per_k * self._colder_k,
         )
 
     def core_excess_k(self, c_rate: np.ndarray) -> np.ndarray | None:
@@ -154,6 +189,7 @@ class FailSafe:
         """Return the state of the checks, for `Controller.diagnostics`."""
         values = {
             "variance_ratio": self._variance_ratio,
+            "polarisation_score": self._polarisation_score,
             "wide_prior": float(self.caution.wide_prior),
             "suspect_readings": float(not self._is_sound),
         }

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from bfc_gym import Lab, collect_data, load_scenario
+from bfc_gym import Lab, Measurement, collect_data, load_scenario
 from bfc_gym.env import BatteryChargeEnv
 from controllers import SafetyFilter, make
 from controllers.fail_safe import FailSafe, FailSafeSettings, Innovation
@@ -47,7 +47,7 @@ def charge(controller, scenario, seed=100):
 
 
 def caution_after(errors_v, data, task):
-    fail_safe = FailSafe(data("paper", 0), FailSafeSettings())
+    fail_safe = FailSafe(data("paper", 0), FailSafeSettings(opening_margin_v=0.0))
     fail_safe.reset(task)
     for error_v in errors_v:
         fail_safe.check_innovation(Innovation(error_v, 0.001))
@@ -71,6 +71,17 @@ def test_the_wide_prior_stays_once_it_is_needed_and_is_there_at_once_for_aged_ce
     recovered = caution_after([0.006] * 5 + [0.0] * 50, data, task)
     assert (recovered.wide_prior, recovered.interval_factor) == (True, 1.0)
     assert caution_after([], data, task.replace(min_health=0.8)).wide_prior
+
+
+def test_the_opening_margin_falls_with_the_charge_taken_and_not_with_time(data):
+    fail_safe = FailSafe(data("paper", 0), FailSafeSettings(monitor=None))
+    fail_safe.reset(load_scenario("blind-plating").task(5.0))
+    margins_v = []
+    for step, c_rate in enumerate([0.0] * 10 + [1.0] * 30):
+        fail_safe.check_readings(Measurement(30.0 * step, 3.7, 25.0, 0.3, c_rate), 0.0)
+        fail_safe.check_innovation(None)
+        margins_v.append(fail_safe.caution.anode_margin_v)
+    assert margins_v[0] == margins_v[9] == 0.04 and margins_v[-1] < 2e-4
 
 
 @pytest.mark.slow

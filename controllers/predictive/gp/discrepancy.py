@@ -23,6 +23,8 @@ from controllers.predictive.gp.settings import DiscrepancySettings
 
 _SOC_CENTRES = np.linspace(0, 1, 11)
 _SOC_WIDTH = 0.08
+_SATURATION_ONSETS = np.linspace(0.3, 0.9, 7)
+_SATURATION_SOC = 0.2
 # The kinetic overpotential follows an arcsinh, which is taken to bend at this share of the mean current.
 _BEND_SHARE = 0.4
 # A change of the activation energies matters about as much as one of the rates, this far from the lab's mean.
@@ -112,7 +114,10 @@ class Discrepancy:
         by_soc = settings.by_soc_std_v * bumps * recent[1]
         dynamic = np.hstack([overpotentials, overpotentials * warmth, by_soc])
 
-        anode = np.hstack([dynamic, settings.anode_open_circuit_std_v * bumps])
+        # An anode that has lost material saturates early, and its potential then falls further and further.
+        past_onset = np.maximum(features.soc_of(rows)[:, None] - _SATURATION_ONSETS, 0) / _SATURATION_SOC
+        saturation = settings.saturation_std_v * np.minimum(past_onset, 1) ** 2
+        anode = np.hstack([dynamic, saturation, settings.anode_open_circuit_std_v * bumps])
         ohmic = settings.transport_std_v * present
         rest = np.hstack([dynamic, settings.cathode_open_circuit_std_v * bumps, ohmic])
         basis = np.empty((len(rows), len(Potential), anode.shape[1] + rest.shape[1]))

@@ -14,7 +14,7 @@ import numpy as np
 from scipy import linalg
 
 from bfc_gym.problem.task import Task
-from controllers.fail_safe import Innovation
+from controllers.fail_safe import Innovation, polarisation
 from controllers.predictive.gp import features, network
 from controllers.predictive.gp.features import Feature
 from controllers.predictive.gp.network import Latent, Potential
@@ -96,9 +96,9 @@ class GpPosterior:
             self._coefficients = whitened[:, -1] @ self._whitened_phi
             self._latents = prior.mean_latents + prior.latents_root @ self._coefficients[_LATENTS]
 
-        # The last row of a Cholesky factor conditions the last voltage on all the others.
-        std_v = noise_v * factor[-1, -1]
-        self.innovation = None if np.isnan(voltage_v[-1]) else Innovation(std_v * whitened[-1, -1], std_v)
+        self.innovation = (
+            None if np.isnan(voltage_v[-1]) else self._innovation(steps, factor, whitened[:, -1])
+        )
 
     def rows_after(self, c_rate: np.ndarray, thermal_w: np.ndarray) -> np.ndarray:
         """Return the rows of future inputs, whose last axis is their steps."""
@@ -132,6 +132,16 @@ class GpPosterior:
         phi = np.zeros((1, len(self._coefficients)))
         phi[0, _LATENTS] = network.true_soc(row, self._prior.latents_root.T) - features.soc_of(row)
         return self._std(phi).item()
+
+    def _innovation(self, steps: np.ndarray, factor: np.ndarray, whitened_errors: np.ndarray) -> Innovation:
+        """Return the latest innovation, from the Cholesky factor of K for the voltages of these steps."""
+        # Each row of the factor conditions one voltage on the earlier ones.
+        std_v = self._prior.noise_v[Potential.VOLTAGE] * factor[-1, -1]
+        shape = polarisation(self._rows[:, Feature.CURRENT], self._prior.step_s)[steps]
+        whitened_shape = linalg.solve_triangular(factor, shape, lower=True)
+        size = np.linalg.norm(whitened_shape)
+        score = whitened_shape @ whitened_errors / size if size else 0.0
+        return Innovation(std_v * whitened_errors[-1], std_v, float(score))
 
     def _prior_at(self, rows: np.ndarray, potentials: list[Potential]) -> tuple[np.ndarray, np.ndarray]:
         """Return the prior mean and φ of some potentials, on the tangent at the last estimate."""

@@ -16,6 +16,8 @@ class DiscrepancySettings:
     transport_std_v: float = 0.0025
     #: That of a further part, which varies with the SOC.
     by_soc_std_v: float = 0.0015
+    #: That of each fall in the anode's potential alone, from a saturation that sets in at some SOC.
+    saturation_std_v: float = 0.003
     #: The standard deviation of the change in the anode's open-circuit potential, at a given SOC.
     anode_open_circuit_std_v: float = 0.001
     #: The same for the cathode's.
@@ -69,7 +71,7 @@ class GpMpcSettings(HiddenLimitSettings):
     discrepancy: DiscrepancySettings = DiscrepancySettings()
     #: For such a cell the lab's calibration does not hold, and the interval is this multiple of the Gaussian
     #: one for `risk`. It was tuned on the `field` suite.
-    wide_interval_factor: float = 0.9
+    wide_interval_factor: float = 1.0
 
     #: Whether a charge opens with the lab's probing sequence. None decides that by simulation in `fit`.
     probe: bool | None = None

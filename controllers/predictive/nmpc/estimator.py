@@ -11,7 +11,7 @@ import numpy as np
 from scipy import linalg
 
 from bfc_gym.problem.task import Task
-from controllers.fail_safe import Innovation
+from controllers.fail_safe import Innovation, polarisation
 from controllers.predictive.nmpc.identification import Identification
 from controllers.predictive.nmpc.model import (
     BatchState,
@@ -140,7 +140,8 @@ class FullInformationEstimator:
         settings = self._settings
         steps = len(self._inputs)
         has_moved = np.abs(self.step[self._thetas]).max() > settings.relinearisation_distance
-        is_affordable = steps >= settings.relinearisation_growth * self._linearised_after
+        has_grown = steps >= settings.relinearisation_growth * self._linearised_after
+        is_affordable = has_grown or steps <= settings.early_steps
         return has_moved and is_affordable and steps <= settings.last_relinearisation
 
     def _simulate(self) -> None:
@@ -174,16 +175,25 @@ class FullInformationEstimator:
         self.step = step[without_drift]
         self.covariance = covariance[without_drift, without_drift]
 
-        residual = std * (errors[-1] - jacobian[-1] @ step)
-        self._update_offset(residual, is_used[-1])
+        residuals = errors - jacobian @ step
+        self._update_offset(std * residuals[-1], is_used[-1])
         self.innovation = None
+        steps = np.flatnonzero(is_used[:, Reading.VOLTAGE_V])
         if is_used[-1, Reading.VOLTAGE_V]:
-            # A residual is smaller than the innovation by the reading's own leverage on the fit.
-            by_unknowns = jacobian[-1, Reading.VOLTAGE_V]
-            share = 1 - by_unknowns @ covariance @ by_unknowns
-            self.innovation = Innovation(
-                residual[Reading.VOLTAGE_V] / share, std[Reading.VOLTAGE_V] / np.sqrt(share)
-            )
+            voltages = (steps, Reading.VOLTAGE_V)
+            self.innovation = self._innovation(steps, residuals[voltages], jacobian[voltages], covariance)
+
+    def _innovation(
+        self, steps: np.ndarray, residuals: np.ndarray, jacobian: np.ndarray, covariance: np.ndarray
+    ) -> Innovation:
+        """Return the latest innovation, from the fit to the voltages of these steps in units of the noise."""
+        std_v = self._identified.reading_std[Reading.VOLTAGE_V]
+        # A residual is smaller than the innovation by the reading's own leverage on the fit.
+        share = 1 - jacobian[-1] @ covariance @ jacobian[-1]
+        shape = polarisation(self._inputs[:, 0], self._task.step_s)[steps]
+        variance = shape @ shape - (shape @ jacobian) @ covariance @ (shape @ jacobian)
+        score = shape @ residuals / np.sqrt(variance) if variance > 0 else 0.0
+        return Innovation(std_v * residuals[-1] / share, std_v / np.sqrt(share), float(score))
 
     def _update_offset(self, residual: np.ndarray, is_used: np.ndarray) -> None:
         offset = self.offset[self._measured]

@@ -70,7 +70,9 @@ class NmpcSettings(HiddenLimitSettings):
     anode_offset_gain: float = 0.3
     #: The estimator linearises the whole charge again when θ has moved by this many prior deviations.
     relinearisation_distance: float = 0.2
-    #: It waits with that until the charge has grown by this factor, which bounds the mean time of a step.
+    #: It does so at once during this many first steps.
+    early_steps: int = 20
+    #: Later it waits until the charge has grown by this factor, which bounds the mean time of a step.
     relinearisation_growth: float = 1.2
     #: It stops doing so after this step, when θ has settled, because it takes longer each time.
     last_relinearisation: int = 240
@@ -91,8 +93,11 @@ class NmpcSettings(HiddenLimitSettings):
     wide_interval_factor: float = 0.9
 
     #: The SPMe's errors last for many steps, so even the lab's cells have runs of large innovations.
+    #: The estimator's inflated noise makes its score for the polarisation smaller.
     fail_safe: FailSafeSettings = field(
-        default=FailSafeSettings(usual_variance_ratio=2.0, alarm_variance_ratio=6.0)
+        default=FailSafeSettings(
+            usual_variance_ratio=2.0, alarm_variance_ratio=6.0, alarm_polarisation_score=2.4
+        )
     )
 
     #: The search for the highest safe current. The plan sets any heater, so a check does not hold its power.
