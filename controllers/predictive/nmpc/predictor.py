@@ -65,7 +65,8 @@ class NmpcPredictor(Predictor):
         is_mismatched = task.cells > 1 or (task.thermal.exists and task.deadline_s is None)
         factor = settings.mismatched_interval_factor if is_mismatched else settings.interval_factor
         self._lab_width = self._identified.interval_width * factor
-        self._wide_width = conformal_width(None, settings.risk) * settings.wide_interval_factor
+        wide_factor = settings.mismatched_interval_factor if is_mismatched else settings.wide_interval_factor
+        self._wide_width = conformal_width(None, settings.risk) * wide_factor
 
     def observe(self, measurement: Measurement, thermal_w: float) -> Innovation | None:
         caution = self.caution

@@ -86,7 +86,7 @@ class NmpcSettings(HiddenLimitSettings):
     interval_factor: float = 1.1
     #: The same factor where the model is furthest from the plant: for a module, which it takes as one cell,
     #: and for a minimum-time charge with a heater. It was tuned on `module` and `winter`.
-    mismatched_interval_factor: float = 1.55
+    mismatched_interval_factor: float = 1.35
 
     #: Under the wide prior, the lab's calibration does not hold. The interval is then this multiple of the
     #: Gaussian one for `risk`. It was tuned on the `field` suite.
@@ -96,7 +96,7 @@ class NmpcSettings(HiddenLimitSettings):
     #: The estimator's inflated noise makes its score for the polarisation smaller.
     fail_safe: FailSafeSettings = field(
         default=FailSafeSettings(
-            usual_variance_ratio=2.0, alarm_variance_ratio=6.0, alarm_polarisation_score=2.4
+            usual_variance_ratio=2.0, alarm_variance_ratio=6.0, alarm_polarisation_score=2.6
         )
     )
 
