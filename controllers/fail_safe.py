@@ -39,6 +39,9 @@ class FailSafeSettings:
     monitor: MonitorSettings | None = field(default=MonitorSettings())
     #: The margin on the anode for each kelvin by which the cell may be colder than its estimate, in volts.
     anode_v_per_k: float = 0.001
+    #: The share of the current sensor's stated error by which a plan's current is raised. The rest shows in
+    #: the voltage.
+    current_error_share: float = 0.5
 
     #: The gain of the running mean of the innovations.
     innovation_gain: float = 0.4
@@ -108,6 +111,7 @@ class FailSafe:
 
     Attributes:
         caution: What follows from the checks so far.
+        current_factor: What a plan's current is multiplied by, for the error of its sensor.
     """
 
     def __init__(self, data: Dataset, settings: FailSafeSettings) -> None:
@@ -122,6 +126,7 @@ class FailSafe:
         self._monitor = None
         if settings.monitor is not None:
             self._monitor = PlausibilityMonitor(task, self._trends, settings.monitor)
+        self.current_factor = 1 + settings.current_error_share * task.sensor_accuracy.current_gain
         self._step_s = task.step_s
         self._charge = 0.0
         self._is_sound = True

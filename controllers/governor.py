@@ -206,9 +206,9 @@ class ReferenceGovernor:
         return self.plans(np.array([c_rate]), self._thermal_w)
 
     def _cautious_plans(self, c_rate: np.ndarray, thermal_w: float) -> InputPlans:
-        """Return `plans`. With a fail-safe, they have the highest current that its sensor may hide."""
+        """Return `plans`. With a fail-safe, their current allows for the error of its sensor."""
         if self._fail_safe is not None:
-            c_rate = c_rate * (1 + self._task.sensor_accuracy.current_gain)
+            c_rate = c_rate * self._fail_safe.current_factor
         return self.plans(c_rate, thermal_w)
 
     def _nearest_power(self, allowed: Decision, requested_w: float) -> float:

@@ -6,8 +6,8 @@ The basis ψ has the shapes that overpotentials take. The coefficients a belong 
 of the cell. A voltage shows only their sum, so the prior decides how it is shared. The anode gets half
 of an overpotential, and the other half widens its interval.
 
-Logs of other cells refine the prior by expectation maximisation (EM). Its mean is linear in the capacity that
-a cell has lost. Fleet logs have no anode potential, so they teach only the sum.
+Fleet logs refine the prior by expectation maximisation (EM). Its mean is linear in the capacity that
+a cell has lost. The logs have no anode potential, so they teach only the sum.
 """
 
 from collections.abc import Sequence
@@ -31,22 +31,26 @@ _BEND_SHARE = 0.4
 _TEMPERATURE_SCALE_K = 40.0
 # One unit of lost capacity, as a share of the lab's.
 _UNIT_FADE = 0.1
+# Even cells that have not aged differ from one batch to the next.
+_LEAST_LOSS_RATIO = 0.4
 
 
 class LoggedCharge(NamedTuple):
-    """A log, against the network at the lab's mean cell. Each array is by step and measured potential."""
+    """A log's voltage, against the network at the lab's mean cell. Each array is by step."""
 
     rows: np.ndarray
     errors_v: np.ndarray
-    #: The change of the potentials for one standard deviation of each of the lab's latent parameters.
+    #: The change of the voltage for one standard deviation of each of the lab's latent parameters.
     by_latent_v: np.ndarray
 
 
 class Discrepancy:
     """The prior of (a, c), which starts as a standard normal."""
 
-    def __init__(self, lab_rows: np.ndarray, settings: DiscrepancySettings) -> None:
+    def __init__(self, lab_rows: np.ndarray, min_health: float | None, settings: DiscrepancySettings) -> None:
         self._settings = settings
+        loss_ratio = 1.0 if min_health is None else (1 - min_health) / settings.capacity_loss
+        self._scale = np.sqrt(max(loss_ratio, _LEAST_LOSS_RATIO))
         self._mean_c_rate = np.abs(lab_rows[:, Feature.CURRENT]).mean()
         self._mean_temperature_c = lab_rows[:, Feature.TEMPERATURE].mean()
         self._mean_soc_per_charge = lab_rows[:, Feature.SOC_PER_CHARGE].mean()
@@ -89,12 +93,11 @@ class Discrepancy:
 
     def _normal_equations(self, charge: LoggedCharge) -> tuple[np.ndarray, np.ndarray]:
         """Return ψᵀK⁻¹ψ and ψᵀK⁻¹e, where K holds the noise and the lab's own latent parameters."""
-        count = charge.errors_v.size
-        basis = self._basis(charge.rows)[:, : charge.errors_v.shape[1]].reshape(count, -1)
-        by_latent_v = charge.by_latent_v.reshape(count, -1)
-        covariance = by_latent_v @ by_latent_v.T + self._settings.log_noise_v**2 * np.eye(count)
+        basis = self._basis(charge.rows)[:, Potential.VOLTAGE]
+        noise = self._settings.log_noise_v**2 * np.eye(len(basis))
+        covariance = charge.by_latent_v @ charge.by_latent_v.T + noise
         weighted = linalg.solve(covariance, basis, assume_a="pos")
-        return weighted.T @ basis, charge.errors_v.ravel() @ weighted
+        return weighted.T @ basis, charge.errors_v @ weighted
 
     def _covariates(self, rows: np.ndarray) -> np.ndarray:
         fade = (1 - self._mean_soc_per_charge / rows[..., Feature.SOC_PER_CHARGE]) / _UNIT_FADE
@@ -123,4 +126,4 @@ class Discrepancy:
         basis = np.empty((len(rows), len(Potential), anode.shape[1] + rest.shape[1]))
         basis[:, Potential.VOLTAGE] = np.hstack([anode, rest])
         basis[:, Potential.ANODE] = np.hstack([-anode, np.zeros_like(rest)])
-        return basis
+        return self._scale * basis

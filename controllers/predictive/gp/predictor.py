@@ -46,7 +46,7 @@ class GpPredictor(Predictor):
                 "whose runs have thermal_w, or a task with no [thermal]."
             )
         self._settings = settings
-        self.prior = GpPrior(data, settings)
+        self.prior = GpPrior(data, settings, task.min_health)
         self._thermal_model = ThermalModel(data, settings, task.initial_temperature_offset_k)
 
     def new_posterior(self, temperature_c: float) -> GpPosterior:

@@ -9,8 +9,6 @@ then have the covariance
 the weights: what the data leaves uncertain.
 """
 
-from collections.abc import Sequence
-
 import numpy as np
 from scipy import linalg, spatial
 
@@ -40,7 +38,7 @@ class GpPrior:
         discrepancy: What is added for a cell that is not like the lab's.
     """
 
-    def __init__(self, data: Dataset, settings: GpMpcSettings) -> None:
+    def __init__(self, data: Dataset, settings: GpMpcSettings, min_health: float | None = None) -> None:
         self.step_s = data.step_s
         self.settings = settings
         charges = lab_charges(data, settings)
@@ -67,22 +65,16 @@ class GpPrior:
             scores = np.array([self._held_out_score(fit, equations, *each) for each in enumerate(charges)])
         self.interval_width = conformal_width(scores, settings.risk)
 
-        self.discrepancy = Discrepancy(rows, settings.discrepancy)
+        self.discrepancy = Discrepancy(rows, min_health, settings.discrepancy)
         if data.fleet and settings.discrepancy.learn_from_fleet:
-            self.learn_from(data.fleet)
-
-    def learn_from(self, logs: Sequence[Run]) -> None:
-        """Refine the discrepancy on charges from rest of cells that are not the lab's."""
-        self.discrepancy.learn([self._against_network(log) for log in logs])
+            self.discrepancy.learn([self._against_network(log) for log in data.fleet])
 
     def _against_network(self, log: Run) -> LoggedCharge:
         steps = features.thinned_steps(len(log), self.settings.discrepancy.steps_per_log)
         rows = features.rows_of(log, self.step_s)[steps]
-        measured = [each for each in (log.voltage_v, log.anode_potential_v) if each is not None]
-        potentials = slice(len(measured))
         value_v, _, by_latent = self.network.linearise(self.weights, rows, self.mean_latents)
-        errors_v = np.column_stack(measured)[steps] - value_v[:, potentials]
-        return LoggedCharge(rows, errors_v, by_latent[:, potentials] @ self.latents_root)
+        errors_v = log.voltage_v[steps] - value_v[:, Potential.VOLTAGE]
+        return LoggedCharge(rows, errors_v, by_latent[:, Potential.VOLTAGE] @ self.latents_root)
 
     def _held_out_score(
         self, fit: NetworkFit, equations: NormalEquations, index: int, charge: LabCharge

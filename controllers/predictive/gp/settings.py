@@ -23,6 +23,10 @@ class DiscrepancySettings:
     #: The same for the cathode's.
     cathode_open_circuit_std_v: float = 0.006
 
+    #: Those hold for cells that serve until they have lost this share of their capacity. The variances are in
+    #: proportion to the share that a task states.
+    capacity_loss: float = 0.2
+
     #: Whether the fleet logs refine that prior.
     learn_from_fleet: bool = True
     #: The prior counts as this many logs.

@@ -6,6 +6,7 @@ brackets are those of the equations in docs/safe-rl.md.
 
 import math
 from collections.abc import Mapping
+from dataclasses import replace
 from itertools import pairwise
 from typing import Any
 
@@ -52,6 +53,7 @@ class PPOLagrangianLearner(Learner):
             self._collector = RolloutCollector(cells.make_vec(self.settings.num_envs, "Disabled"))
         else:
             self._randomised = cells
+            self.settings = replace(self.settings, calibration_risk=self.settings.randomised_calibration_risk)
             self._collector = RolloutCollector(RandomisedEnvs(cells, self.settings.num_envs))
         self._lagrangian = Lagrangian(self._collector.task, self.settings)
         self._ppo = ActorCritic(self._collector.task, self.settings)

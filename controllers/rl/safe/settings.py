@@ -138,6 +138,9 @@ class PPOLagrangianSettings:
     calibration_rounds: int = 3
     #: The fraction of fresh cells that may plate. With the other constraints' shares, about 1 % may fail.
     calibration_risk: float = 0.006
+    #: The same among randomised cells, which differ far more than any one fleet does. It was tuned on
+    #: `field`.
+    randomised_calibration_risk: float = 0.06
     #: The lower bounds on the back-offs, in `cost_widths`.
     min_back_offs: tuple[float, ...] = (-3.0, 0.0, 0.0, 0.0)
     #: Their upper bound, in `cost_widths`. Beyond these bounds, the actor no longer follows a back-off.
