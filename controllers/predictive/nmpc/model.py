@@ -146,6 +146,7 @@ class CorrectedSpme:
         self._capacity_ah = task.capacity_ah
         self._initial_offset_k = task.initial_temperature_offset_k
         self._theta_units = _prior_std(task.sensor_accuracy, settings)
+        self._expects_aged_cells = task.min_health is not None
         #: The mean θ of the cells to which the correction was fitted.
         self.lab_mean_theta = np.zeros(LAB_PARAMETERS)
 
@@ -153,8 +154,11 @@ class CorrectedSpme:
         """Return a cell at rest for each row of `theta`. Entries that a row lacks at its end are 0."""
         mean = self._nominal.parameters
         # How the correction depends on a cell's factors is known only among cells like the lab's.
+        # Where none will be, it is not fitted at all, because the rest of the correction would lean on it.
         is_like_lab = theta.shape[1] == LAB_PARAMETERS
         for_correction = theta if is_like_lab else np.tile(self.lab_mean_theta, (len(theta), 1))
+        if self._expects_aged_cells:
+            for_correction = np.zeros_like(theta)
         theta = np.pad(theta, [(0, 0), (0, len(Theta) - theta.shape[1])])
         values = (theta * self._theta_units).T
         soc = np.clip(first_reading[Reading.SOC] + values[Theta.INITIAL_SOC], *_SOC_RANGE)

@@ -90,7 +90,7 @@ class NmpcSettings(HiddenLimitSettings):
 
     #: Under the wide prior, the lab's calibration does not hold. The interval is then this multiple of the
     #: Gaussian one for `risk`. It was tuned on the `field` suite.
-    wide_interval_factor: float = 0.78
+    wide_interval_factor: float = 0.85
 
     #: The SPMe's errors last for many steps, so even the lab's cells have runs of large innovations.
     #: The estimator's inflated noise makes its score for the polarisation smaller.
