@@ -57,7 +57,8 @@ class GpPredictor(Predictor):
         settings = self._settings
         self._task = task
         self._has_started = False
-        self._wide_width = conformal_width(None, settings.risk) * settings.wide_interval_factor
+        # The lab's calibration says nothing about the discrepancy, so that has the Gaussian quantile.
+        self._wide_width = conformal_width(None, settings.risk)
         drop_per_step = settings.governor.braking_share * task.limits.max_slew_c_rate
         ramp_steps = math.ceil(task.limits.max_c_rate / drop_per_step)
         self.horizon = min(max(ramp_steps, settings.min_horizon), settings.max_horizon)

@@ -73,9 +73,6 @@ class GpMpcSettings(HiddenLimitSettings):
     calibrate: bool = True
     #: What is added for a cell that is not like the lab's.
     discrepancy: DiscrepancySettings = DiscrepancySettings()
-    #: For such a cell the lab's calibration does not hold, and the interval is this multiple of the Gaussian
-    #: one for `risk`. It was tuned on the `field` suite.
-    wide_interval_factor: float = 1.0
 
     #: Whether a charge opens with the lab's probing sequence. None decides that by simulation in `fit`.
     probe: bool | None = None

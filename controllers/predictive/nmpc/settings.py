@@ -88,9 +88,9 @@ class NmpcSettings(HiddenLimitSettings):
     #: and for a minimum-time charge with a heater. It was tuned on `module` and `winter`.
     mismatched_interval_factor: float = 1.35
 
-    #: Under the wide prior, the lab's calibration does not hold. The interval is then this multiple of the
-    #: Gaussian one for `risk`. It was tuned on the `field` suite.
-    wide_interval_factor: float = 0.85
+    #: A further factor on that interval under the wide prior, whose cells differ more than any one fleet's
+    #: do. It was tuned on the `field` suite.
+    wide_interval_factor: float = 0.68
 
     #: The SPMe's errors last for many steps, so even the lab's cells have runs of large innovations.
     #: The estimator's inflated noise makes its score for the polarisation smaller.
