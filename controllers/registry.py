@@ -19,7 +19,8 @@ class BuiltIn:
     preset: Mapping[str, Any] = field(default_factory=dict)
     #: Whether `bfc bench` runs it when no controller is named.
     default: bool = True
-    #: Whether it does so where a scenario's reference is the optimum.
+    #: Whether it does so on a scenario like those of `challenge` and `field`: one whose reference is the
+    #: optimum, or which has a lab of its own.
     for_challenge: bool = False
 
 
@@ -91,7 +92,7 @@ BUILT_IN: Mapping[str, BuiltIn] = {
     ),
     "safe-rl": BuiltIn(
         "controllers.rl.safe.controller:SafeRL",
-        "PPO-Lagrangian with a memory, trained in the lab for each task of the challenge",
+        "PPO-Lagrangian with a memory, trained for each task of challenge and field",
         default=False,
         for_challenge=True,
     ),

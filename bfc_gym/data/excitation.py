@@ -39,7 +39,7 @@ _STOP_SOC_RANGE = (-0.015, 0.005)
 def collect_data(
     scenario: StrPath | Scenario = "paper", seed: int = 0, charges: int | None = None
 ) -> Dataset:
-    """Simulate the offline data that the harness gives to every controller.
+    """Simulate offline data of the kind that the harness gives to every controller.
 
     Each run is one charge with an excited current, which goes somewhat past the scenario's limits. The cell
     is the fresh, nominal one in steady air, and the sensors have noise but no bias. With

@@ -93,8 +93,9 @@ def new_request(
     if published and named_scenarios:
         seeds, salt = _published_seeds_and_salt(named_scenarios, seeds, salt)
     judgings = [scenario.judging for scenario in named_scenarios.values()]
-    is_challenge = any(judging.reference == OPTIMUM for judging in judgings)
-    entries = _name_controllers(controllers, is_challenge)
+    has_optimum = any(judging.reference == OPTIMUM for judging in judgings)
+    has_own_lab = any(scenario.lab is not None for scenario in named_scenarios.values())
+    entries = _name_controllers(controllers, has_optimum, has_own_lab)
     if seeds is None:
         seeds = range(max((judging.seeds for judging in judgings), default=1))
     # These tasks serve to check a policy's spaces, which do not depend on the cell's capacity.
@@ -162,18 +163,20 @@ def _as_list(given: Any) -> list[Any]:
     return sorted(listed, key=str) if isinstance(given, set | frozenset) else listed
 
 
-def _name_controllers(controllers: Any, is_challenge: bool) -> list[Entry]:
+def _name_controllers(controllers: Any, has_optimum: bool, has_own_lab: bool) -> list[Entry]:
     """Return an entry for each controller. A repeated name is dropped, and a repeated class is numbered."""
     if controllers is None:
         controllers = [
             name
             for name, built_in in BUILT_IN.items()
-            if built_in.default or (is_challenge and built_in.for_challenge)
+            if built_in.default or (built_in.for_challenge and (has_optimum or has_own_lab))
         ]
+        if not has_optimum:
+            controllers = [name for name in controllers if name != OPTIMUM]
     is_named = isinstance(controllers, Mapping)
     given = controllers.items() if is_named else ((None, each) for each in _as_list(controllers))
     entries: dict[str, Entry] = {}
-    reserved = (ORACLE, OPTIMUM) if is_challenge else (ORACLE,)
+    reserved = (ORACLE, OPTIMUM) if has_optimum else (ORACLE,)
     for label, controller in given:
         if isinstance(controller, os.PathLike):
             controller = os.fspath(controller)

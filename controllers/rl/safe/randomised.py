@@ -103,7 +103,7 @@ class RandomisedEnvs:
         """Put new cells in the sub-environments of `options["reset_mask"]`."""
         self._rng = rng = np.random.default_rng(seed)
         starting = options["reset_mask"]
-        count = np.count_nonzero(starting)
+        count = int(starting.sum())
         new = self._cells.draw(rng, count)
         self._state = self._state.updated(starting, new)
 
@@ -114,7 +114,7 @@ class RandomisedEnvs:
             -1, 1, count
         )
         for weights in (self._drift_weights, self._error_weights):
-            weights[starting] = rng.standard_normal((count, weights.shape[1]))
+            weights[starting] = rng.standard_normal(weights[starting].shape)
         for array in (self._time_s, self._c_rate, self._sei_loss_ah, self._core_filters):
             if array is not None:
                 array[starting] = 0.0

@@ -90,3 +90,8 @@ def test_a_sweep_reaches_the_controllers_that_take_its_options():
         assert arguments == {"stages": [3], "c_rate": 2}
     with pytest.raises(InputError, match="No controller of this run has the option 'stages'"):
         swept_entries(entries[:3], taken[:3], sweep)
+
+
+def test_the_field_runs_the_estimators_by_default_and_not_the_optimum():
+    names = {entry.name for entry in new_request(None, "aged-fleet", None, 1, None, 600).entries}
+    assert names >= {"protocol", "gp-mpc", "nmpc", "safe-rl", "cccv"} and "optimum" not in names

@@ -3,6 +3,7 @@
 import dataclasses
 import subprocess
 import sys
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -43,6 +44,32 @@ def test_each_task_of_the_challenge_gets_its_policy_and_is_charged_safely(name, 
     origin = PolicyFile.load(SHIPPED_POLICIES / f"{name}.npz", Agent).origin
     assert origin.scenario_fingerprint == load_scenario(name).fingerprint(), "Train it again."
     assert (controller.note, controller.samples) == (f"trained on {name}", origin.samples)
+
+
+@pytest.mark.parametrize("name", SUITES["field"])
+def test_each_task_of_the_field_gets_a_policy_from_randomised_cells(name, charge):
+    controller = controllers.make("safe-rl")
+    assert charge(controller, name, 102, fit=False).good
+    file = PolicyFile.load(SHIPPED_POLICIES / f"{name}.npz", Agent)
+    assert file.origin.scenario_fingerprint == load_scenario(name).fingerprint(), "Train it again."
+    assert controller.note == f"trained on {name}" and file.policy.start_socs[1] > 0.5
+
+
+def test_a_start_that_the_policy_has_not_met_is_handed_over_or_gives_a_warning(charge):
+    wide_starts = load_scenario("blind-plating").replace(initial_soc=0.4)
+    task = task_of("blind-plating")
+    assert charge("safe-rl", wide_starts, 100, fit=False).good
+
+    at_40_percent = Measurement(0, 3.7, 24, 0.4, 0)
+    shipped = SafeRL()
+    shipped.reset(task, 0)
+    with warnings.catch_warnings(action="error"):
+        shipped.act(at_40_percent)
+    assert shipped._agent.start_socs is not None
+    own = SafeRL(SHIPPED_POLICIES / "blind-plating.npz")
+    own.reset(task, 0)
+    with pytest.warns(UserWarning, match="start at an SOC of 0.00 to 0.20"):
+        own.act(at_40_percent)
 
 
 def test_the_choice_goes_by_the_task_and_takes_no_step_in_the_lab():

@@ -6,10 +6,11 @@ import numpy as np
 import pytest
 
 import evaluation
-from bfc_gym import InputError, Lab, load_scenario
+from bfc_gym import InputError, Lab, collect_data, load_scenario
 from controllers.rl.policy_file import PolicyFile
 from controllers.rl.safe.agent import ACTION_SIZE, ESTIMATOR_INPUT_SIZE, MARGIN_COUNT, PLATING_MARGIN, Agent
 from controllers.rl.safe.controller import SHIPPED_POLICIES, SafeRL
+from controllers.rl.safe.randomised import RandomisedCells, RandomisedEnvs
 from controllers.rl.safe.rollouts import CONSTRAINT_COUNT, RolloutCollector
 from controllers.rl.safe.settings import PPOLagrangianSettings
 from controllers.rl.training.job import TrainingJob
@@ -73,6 +74,25 @@ def test_the_lab_counts_every_step_and_a_reckless_policy_has_negative_slack(name
     rollout, episode_slack = collector.collect(agent, noise)
     assert lab.samples == 260 and len(episode_slack) == rollout.done.sum() >= 2
     assert rollout.slack[:, 0].min() > 0 > rollout.slack[:, 1, PLATING_MARGIN].min()
+
+
+@pytest.mark.slow
+def test_randomised_cells_differ_more_than_the_labs_and_take_no_step_there():
+    agent = PolicyFile.load(SHIPPED_POLICIES / "aged-fleet.npz", Agent).policy
+    lab = Lab("aged-fleet")
+    data = collect_data(load_scenario("aged-fleet").in_lab.replace(judging={"fleet_logs": 0}), charges=16)
+    cells = RandomisedCells(lab.nominal_model(), agent.task, data)
+    health = cells.draw(np.random.default_rng(0), 200).cells.state_of_health
+    assert health.min() < 0.8 < 0.98 < health.max()
+
+    collector = RolloutCollector(RandomisedEnvs(cells, 8))
+    collector.restart(0)
+    noise = np.zeros((200, 8, ACTION_SIZE))
+    noise[:, 0] = [3.0, 0.0]
+    rollout, _ = collector.collect(agent, noise)
+    lowest_slack = rollout.slack[..., PLATING_MARGIN].min(axis=0)
+    assert lowest_slack[0] < -1 and np.median(lowest_slack[1:]) > 0
+    assert rollout.done.sum(axis=0).min() >= 1 and lab.track == "model"
 
 
 def test_a_suite_is_refused(tmp_path):
