@@ -18,7 +18,6 @@ from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy import signal
 
 from bfc_gym.data.dataset import Dataset
 from bfc_gym.problem.signals import CORE
@@ -83,6 +82,8 @@ class Innovation(NamedTuple):
 
 def polarisation(c_rate: np.ndarray, step_s: float) -> np.ndarray:
     """Return the shape of the electrolyte's overpotential in a charge from rest: a lagging current."""
+    from scipy import signal
+
     pole = math.exp(-step_s / _ELECTROLYTE_TIME_CONSTANT_S)
     return signal.lfilter([1 - pole], [1, -pole], c_rate)
 

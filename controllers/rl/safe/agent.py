@@ -170,6 +170,12 @@ class Agent:
         )
 
 
+def needs_randomisation(task: Task) -> bool:
+    """Return whether the task says that its cells or sensors may differ from those of a lab."""
+    accuracy = task.sensor_accuracy
+    return task.min_health is not None or accuracy.voltage_drift_v > 0 or accuracy.current_gain > 0
+
+
 def estimator_inputs(history: MeasurementHistory, change: np.ndarray, heating: np.ndarray) -> np.ndarray:
     """Return the estimator's inputs for a next step with this change of current, in slew limits."""
     return np.column_stack([history.features(), change, heating])

@@ -17,9 +17,8 @@ from bfc_gym.support.errors import InputError
 from controllers.base import Controller, fitted
 from controllers.feedback.loops import admissible_c_rate
 from controllers.rl.policy_file import PolicyFile
-from controllers.rl.safe.agent import MARGIN_UNITS, Agent
+from controllers.rl.safe.agent import MARGIN_UNITS, Agent, needs_randomisation
 from controllers.rl.safe.history import MeasurementHistory
-from controllers.rl.safe.randomised import RandomisedCells, needs_randomisation
 from controllers.rl.safe.settings import PPOLagrangianSettings, SafeRLSettings
 from controllers.toolkit.episode import BatchMeasurement
 from controllers.toolkit.options import SettingsField, whole_number
@@ -142,6 +141,8 @@ class SafeRL(AgentController):
             from controllers.rl.safe.ppo_lagrangian import PPOLagrangianLearner
         except ImportError as error:
             raise needs_the_extra("Training", error) from error
+        from controllers.rl.safe.randomised import RandomisedCells
+
         cells: Lab | RandomisedCells = lab
         self.note = "trained in the lab"
         if needs_randomisation(task):

@@ -34,12 +34,6 @@ _UNIFORM_BOUND = np.sqrt(3)
 _LONGEST_S = 3 * 3600.0
 
 
-def needs_randomisation(task: Task) -> bool:
-    """Return whether the task says that its cells or sensors may differ from those of a lab."""
-    accuracy = task.sensor_accuracy
-    return task.min_health is not None or accuracy.voltage_drift_v > 0 or accuracy.current_gain > 0
-
-
 class RandomisedCells:
     """The population to draw from.
 

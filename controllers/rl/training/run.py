@@ -9,7 +9,7 @@ from bfc_gym.data.excitation import collect_data
 from bfc_gym.data.lab import Lab
 from bfc_gym.env import BatteryChargeEnv
 from bfc_gym.learning.sb3 import needs_the_extra
-from controllers.rl.safe.randomised import RandomisedCells, needs_randomisation
+from controllers.rl.safe.agent import needs_randomisation
 from controllers.rl.training.curve import TrainingRound
 from controllers.rl.training.evaluation import evaluate_policy
 from controllers.rl.training.folder import TrainingFolder, TrainingRecord
@@ -17,6 +17,7 @@ from controllers.rl.training.job import TrainingJob
 
 if TYPE_CHECKING:
     from controllers.rl.learner import Learner
+    from controllers.rl.safe.randomised import RandomisedCells
 
 
 def train_rounds(job: TrainingJob, out: Path, settings: Any = None) -> Iterator[tuple[TrainingRound, ...]]:
@@ -83,8 +84,10 @@ def _make_learner(job: TrainingJob, settings: Any) -> "Learner":
     return LEARNERS[job.algorithm](scenarios, job.seed, settings)
 
 
-def _training_cells(job: TrainingJob) -> Lab | RandomisedCells:
+def _training_cells(job: TrainingJob) -> "Lab | RandomisedCells":
     """Return the lab or, if the task states that cells or sensors differ from it, the randomised model."""
+    from controllers.rl.safe.randomised import RandomisedCells
+
     (scenario,) = job.scenarios
     lab = Lab(job.strict_scenarios()[0], job.seed)
     task = BatteryChargeEnv(scenario).task

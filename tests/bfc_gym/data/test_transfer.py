@@ -17,6 +17,7 @@ def load(tmp_path):
     return load
 
 
+@pytest.mark.slow
 def test_one_line_gives_a_changed_scenario_the_data_of_its_base(load):
     changed = 'base = "blind-plating"\ninitial_soc = 0.4\n[conditions]\nresistance_factor = 2\n'
     transfer = load(changed + '[lab]\nbase = "blind-plating"')
@@ -68,6 +69,7 @@ def test_a_mistake_in_the_lab_is_named(load, text, message):
         load('base = "blind-plating"\n' + text)
 
 
+@pytest.mark.slow
 def test_fleet_logs_are_ordinary_charges_of_the_scored_population(tmp_path):
     scenario = load_scenario("blind-plating").replace(
         conditions={"capacity_factor": 0.7, "capacity_spread": 0.0},
