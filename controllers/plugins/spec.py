@@ -87,7 +87,9 @@ def parse_spec(name: str) -> ControllerSpec:
     installed = installed_controllers()
     if head not in installed and (head.lower().endswith(".zip") or _is_saved_agent(head)):
         return ControllerSpec("module", _SAVED_AGENT, "load", {"path": head, **options}, safety_filter)
-    if head not in installed and head.lower().endswith(_MAP_SUFFIXES):
+    # A fitted controller is an archive, and may have been saved under any name.
+    is_map = head.lower().endswith(_MAP_SUFFIXES) and not zipfile.is_zipfile(expanduser(head))  # noqa: PTH111
+    if head not in installed and is_map:
         return ControllerSpec("built-in", "map", "", {"path": head, **options}, safety_filter)
     if head not in installed and isfile(Path(head).expanduser()):  # noqa: PTH113 - never raises
         return ControllerSpec("built-in", "fitted", "", {"path": head, **options}, safety_filter)

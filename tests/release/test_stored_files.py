@@ -7,7 +7,7 @@ import pytest
 
 from bfc_gym import Dataset, InputError, Measurement
 from bfc_gym.support.archive import open_archive, save_archive
-from controllers import Fitted
+from controllers import Fitted, make
 
 STORED = Path(__file__).parents[1] / "stored"
 OPENERS = {"dataset": Dataset.load, "controller": Fitted}
@@ -62,6 +62,11 @@ def test_a_newer_or_damaged_file(tmp_path, kind):
 def test_one_kind_in_place_of_the_other():
     with pytest.raises(InputError, match="is a dataset file"):
         Fitted(STORED / "dataset.npz")
+
+
+def test_a_fitted_controller_opens_under_the_name_of_a_charge_map(tmp_path):
+    (tmp_path / "cell.txt").write_bytes((STORED / "controller.npz").read_bytes())
+    assert isinstance(make(str(tmp_path / "cell.txt")), Fitted)
 
 
 def test_the_dataset_of_version_2():
