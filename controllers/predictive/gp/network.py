@@ -64,6 +64,8 @@ _FINITE_DIFFERENCE_STEP = 1e-4
 # The column of 1/capacity among the corrected features, and how far it may go beyond the lab's range.
 _CAPACITY = -1
 _CAPACITY_REACH = 0.02
+# A smaller spread of 1/capacity is mostly the error of the coulomb counters.
+_LEAST_CAPACITY_STD = 0.04
 
 
 class Linearisation(NamedTuple):
@@ -93,6 +95,10 @@ class LatentNetwork:
         self._mean = corrected.mean(axis=0)
         # A feature that the data never varies is ignored.
         self._std = np.where(np.ptp(corrected, axis=0) > 1e-6, corrected.std(axis=0), np.inf)
+        # So is the capacity of new cells. The fit would use it as one more latent parameter, through the
+        # SOC's gain, and could then be far off for every aged cell.
+        if self._std[_CAPACITY] < _LEAST_CAPACITY_STD:
+            self._std[_CAPACITY] = np.inf
         self._capacity_range = (corrected[:, _CAPACITY].min(), corrected[:, _CAPACITY].max())
         self._mean_v = potentials_v.mean(axis=0)
         self._bend_c_rate = _BEND_SHARE * np.abs(rows[:, Feature.CURRENT]).mean()

@@ -11,6 +11,8 @@ from controllers import Controller, SafetyFilter, SafetyFilterWrapper, make
 from controllers.predictive.gp import features
 from controllers.predictive.gp.ageing import AgeingModel
 from controllers.predictive.gp.controller import GpMpc
+from controllers.predictive.gp.features import CURRENTS, Feature
+from controllers.predictive.gp.network import Latent, LatentNetwork
 from controllers.predictive.gp.settings import GpMpcSettings
 from controllers.predictive.gp.thermal import ThermalModel, ThermalState
 from controllers.predictive.nonlinear.conformal import conformal_width, nonconformity_score
@@ -250,3 +252,19 @@ def test_the_filter_and_its_wrapper_protect_the_anode_and_hold_back_the_heater()
     steps = [env.step(np.ones(2))[-1] for _ in result.c_rate]
     for name in ("c_rate", "thermal_w"):
         np.testing.assert_allclose([step[name] for step in steps], getattr(result, name), atol=1e-3)
+
+
+@pytest.mark.parametrize(("spread", "is_a_copy"), [(0.03, True), (0.15, False)])
+def test_an_aged_cell_is_a_scaled_copy_unless_the_labs_capacities_differ(spread, is_a_copy):
+    rng = np.random.default_rng(0)
+    rows = rng.random((200, len(Feature)))
+    rows[:, Feature.SOC_PER_CHARGE] = 1 + rng.uniform(-spread, spread, 200)
+    network = LatentNetwork(rows, rng.random((200, 2)), hidden_units=5)
+    new, aged = np.tile(rows[0], (2, 1))
+    new[Feature.SOC_PER_CHARGE] = 1.0
+    aged[Feature.SOC_PER_CHARGE] = 1.25
+    aged[[Feature.CHARGE, *range(len(Feature))[CURRENTS]]] /= 1.25
+    potentials_v = network.potentials_v(
+        network.initial_weights(), np.array([new, aged]), np.zeros(len(Latent))
+    )
+    assert np.allclose(*potentials_v, rtol=0, atol=1e-9) == is_a_copy
