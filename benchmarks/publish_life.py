@@ -19,7 +19,8 @@ from evaluation.support import defaults
 DOCS = Path(__file__).parents[1] / "docs"
 SCENARIO = "aged-fleet"
 SEEDS = "0-2"
-CONTROLLERS = [*(f"cccv,c_rate={rate}" for rate in (0.4, 0.6, 0.8, 1.2)), "protocol", "gp-mpc", "oracle"]
+CC_CV = [f"cccv,c_rate={rate}" for rate in (0.4, 0.6, 0.8, 1.2)]
+CONTROLLERS = [*CC_CV, "protocol", "gp-mpc", "nmpc", "safe-rl", "oracle"]
 PLATING_FACTORS = {"Cycles": 1.0, "At a third of the plating rate": 1 / 3, "At three times": 3.0}
 
 
