@@ -1,4 +1,4 @@
-"""The studies of docs/field.md, on seeds from 300 and the offline data of seed 300, which no tuning used.
+"""Studies of the field suite, on seeds from 300 and the offline data of seed 300, which no tuning used.
 
 Usage: python benchmarks/field_study.py [mismatch] [unseen] [ablation] [filter]
 By default it runs them all.
