@@ -204,7 +204,7 @@ def _build(cell: Cell) -> CellModel:
     if isinstance(cell, ParametrisedCell):
         input_names += cell.free
         values = tuned(untuned, tuning_of(cell) | {name: pybamm.InputParameter(name) for name in cell.free})
-    parameters = pybamm.ParameterValues(_with_inputs(values, inputs, equilibrium.capacity_ah))
+    parameters = pybamm.ParameterValues(with_inputs(values, inputs, equilibrium.capacity_ah))
     _add_energy_counter(model, equilibrium.capacity_ah)
     add_side_reactions(model)
     thermal.add_heater(model, inputs[Input.THERMAL_W])
@@ -225,7 +225,7 @@ def _build(cell: Cell) -> CellModel:
     return CellModel(model, input_names, expressions, equilibrium, summary)
 
 
-def _with_inputs(values: dict[str, Any], inputs: list[pybamm.Symbol], capacity_ah: float) -> dict[str, Any]:
+def with_inputs(values: dict[str, Any], inputs: list[pybamm.Symbol], capacity_ah: float) -> dict[str, Any]:
     """Return the parameters with the model's inputs put into them."""
     values = dict(values)
     # PyBaMM's current is positive on discharge.

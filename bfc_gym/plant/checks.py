@@ -10,7 +10,7 @@ import numpy as np
 from bfc_gym.cell.bpx_content import cautions
 from bfc_gym.cell.equilibrium import Equilibrium
 from bfc_gym.cell.summary import SEI_ACTIVATION_ENERGY, ModelSummary
-from bfc_gym.plant.engine.cache import _comes_from_a_plug_in, _path_of
+from bfc_gym.plant.engine.cache import comes_from_a_plug_in, path_of
 from bfc_gym.plant.engine.drift import FROZEN
 from bfc_gym.plant.engine.interface import Engine
 from bfc_gym.plant.rest import RestingCell
@@ -105,9 +105,9 @@ def _parameter_cautions(cell: Cell, engine: Engine) -> list[str]:
     """Return the cell's `parameter_cautions`. They are cached like its code, since they need PyBaMM."""
     if cell in FROZEN:
         return []
-    compiled = _path_of(cell)
+    compiled = path_of(cell)
     path = compiled.parent.with_name("cautions") / compiled.name
-    if not _comes_from_a_plug_in(cell):
+    if not comes_from_a_plug_in(cell):
         with contextlib.suppress(InputError), open_archive(path, _CAUTIONS_KIND, 1) as (header, _):
             return header["cautions"]
 

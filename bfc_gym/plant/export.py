@@ -7,7 +7,7 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
-from bfc_gym.cell.model import _with_inputs, mesh_points, parameterised_model
+from bfc_gym.cell.model import mesh_points, parameterised_model, with_inputs
 from bfc_gym.cell.quiet import pybamm, silenced
 from bfc_gym.cell.tuning import HEAT_TRANSFER
 from bfc_gym.plant.plant import Plant
@@ -67,9 +67,9 @@ def simulation_of(plant: Plant, steps: Steps, cell: int) -> pybamm.Simulation:
 
     with silenced():
         model, values = parameterised_model(scenario.cell)
-        initial_inputs = plant._initial_inputs[0, cell].copy()
+        initial_inputs = plant.initial_inputs[0, cell].copy()
         initial_inputs[Input.COOLING_FACTOR] = 1.0
-        values = _with_inputs(values, initial_inputs.tolist(), capacity_ah)
+        values = with_inputs(values, initial_inputs.tolist(), capacity_ah)
         values |= _surroundings(values, inputs, knots_s)
         # PyBaMM's current is positive on discharge.
         current_a = -capacity_ah * inputs[:, Input.C_RATE].repeat(2)
@@ -101,7 +101,7 @@ def _inputs_of_steps(plant: Plant, starts_s: np.ndarray, table: pd.DataFrame) ->
     """Return the model's inputs by step, cell and `Input`, with any disturbance in them."""
     copies = plant.select(np.zeros(len(table), dtype=int))
     copies.time_s = starts_s
-    return copies._next_inputs(table.c_rate.to_numpy(), table.thermal_w.to_numpy())
+    return copies.next_inputs(table.c_rate.to_numpy(), table.thermal_w.to_numpy())
 
 
 def _surroundings(values: dict[str, Any], inputs: np.ndarray, knots_s: np.ndarray) -> dict[str, Any]:

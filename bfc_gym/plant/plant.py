@@ -26,7 +26,7 @@ _C_RATE = int(Input.C_RATE)
 _THERMAL_W = int(Input.THERMAL_W)
 _VOLTAGE_V = int(Output.VOLTAGE_V)
 # The attributes whose first axis is the sub-environment.
-_BATCHED = ("inputs", "states", "time_s", "change_at_s", "_initial_inputs")
+_BATCHED = ("inputs", "states", "time_s", "change_at_s", "initial_inputs")
 
 
 class Plant:
@@ -78,7 +78,7 @@ class Plant:
         self.change_at_s = mean.change_at_s.repeat(count)
         # The outputs by `View`, sub-environment and `Output`. If all views are the same, only one is kept.
         self._views = views.repeat(count, axis=1)
-        self._initial_inputs = self.inputs.copy()
+        self.initial_inputs = self.inputs.copy()
 
     def __getstate__(self) -> dict[str, Any]:
         # An engine holds machine code, so a copy looks its own up again.
@@ -131,7 +131,7 @@ class Plant:
             `state_of_health`, the capacity as a multiple of the fresh cell's. If there is a disturbance,
             `change_at_s` follows. A module has the mean of its cells.
         """
-        inputs = self._initial_inputs[env]
+        inputs = self.initial_inputs[env]
         mean = inputs.mean(axis=0)
         values = {
             "initial_soc": initial_soc_of(inputs, self.engine.equilibrium).mean(),
@@ -183,7 +183,7 @@ class Plant:
             source = self.scenario.cell.source
             raise InputError(f"{source} has no finite voltage at its initial SOC. Start higher.")
         self._store(envs, states, views, drawn.inputs)
-        self._initial_inputs[envs] = drawn.inputs
+        self.initial_inputs[envs] = drawn.inputs
         self.change_at_s[envs] = drawn.change_at_s
         self.time_s[envs] = 0.0
 
@@ -211,7 +211,7 @@ class Plant:
             that was solved, and `time_s` gives that instant.
         """
         step_s = self.scenario.step_s
-        inputs = self._next_inputs(c_rate, thermal_w)
+        inputs = self.next_inputs(c_rate, thermal_w)
         if active is not None:
             return self._step_some(np.flatnonzero(active), inputs)
         states, views = self._solve(self.engine.step, self.states, self.inputs, inputs, step_s)
@@ -232,7 +232,7 @@ class Plant:
         limits: `step` tries harder, and may solve it.
         """
         step_s = self.scenario.step_s
-        inputs = self._next_inputs(c_rate, thermal_w)
+        inputs = self.next_inputs(c_rate, thermal_w)
         states, views = self._solve(self.engine.try_step, self.states, self.inputs, inputs, step_s)
         usage.count_plant_steps(len(states))
         ahead = self._shallow_copy()
@@ -276,7 +276,7 @@ class Plant:
         views = outputs[None] if self.has_one_view else view_cells(outputs[None], cells)
         return states.reshape(count, cells, -1), views
 
-    def _next_inputs(self, c_rate: float | np.ndarray, thermal_w: float | np.ndarray) -> np.ndarray:
+    def next_inputs(self, c_rate: float | np.ndarray, thermal_w: float | np.ndarray) -> np.ndarray:
         """Return the model's inputs for the next step of every sub-environment."""
         inputs = self.inputs.copy()
         # Transposed, the sub-environment is the last axis, so a value for each reaches all of its cells.
@@ -290,8 +290,8 @@ class Plant:
             progress = np.clip(since_start_s / max(conditions.change_duration_s, 1e-9), 0, 1)[:, None]
             warming_k = progress * conditions.ambient_change_k
             cooling = 1 + progress * (conditions.cooling_change_factor - 1)
-            inputs[..., Input.AMBIENT_C] = self._initial_inputs[..., Input.AMBIENT_C] + warming_k
-            inputs[..., Input.COOLING_FACTOR] = self._initial_inputs[..., Input.COOLING_FACTOR] * cooling
+            inputs[..., Input.AMBIENT_C] = self.initial_inputs[..., Input.AMBIENT_C] + warming_k
+            inputs[..., Input.COOLING_FACTOR] = self.initial_inputs[..., Input.COOLING_FACTOR] * cooling
         return inputs
 
     def _solve(

@@ -33,9 +33,9 @@ class CompiledCell(NamedTuple):
 
 def cached_program(cell: Cell) -> CompiledCell:
     """Load a compiled cell from the cache. If it is missing or damaged there, generate it and store it."""
-    if _comes_from_a_plug_in(cell):
+    if comes_from_a_plug_in(cell):
         return _generate(cell)
-    path = _path_of(cell)
+    path = path_of(cell)
     with contextlib.suppress(InputError):
         return _load(path)
     compiled = _generate(cell)
@@ -65,14 +65,14 @@ def _generate(cell: Cell) -> CompiledCell:
     return CompiledCell(generate_program(built), built.equilibrium, built.summary)
 
 
-def _comes_from_a_plug_in(cell: Cell) -> bool:
+def comes_from_a_plug_in(cell: Cell) -> bool:
     """Return whether the cell uses another package's parameter set, which could change unnoticed."""
     shipped = distribution("pybamm").entry_points.select(group="pybamm_parameter_sets").names
     known = {name.lower() for name in (*shipped, *OWN_SOURCES)}
     return any(isinstance(name, str) and name.lower() not in known for name in (cell.source, cell.fill_from))
 
 
-def _path_of(cell: Cell) -> Path:
+def path_of(cell: Cell) -> Path:
     """Return the cell's file, which is named by a digest of all that shapes its machine code."""
     cell_files = [
         file for file in (PACKAGE / "cell").rglob("*.*") if file.suffix != ".pyc" and file.is_file()

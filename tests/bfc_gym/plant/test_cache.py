@@ -48,14 +48,14 @@ def test_the_key_holds_all_that_shapes_a_program(monkeypatch, tmp_path):
     for text in "12":
         file.write_text(text)
         cells.append(Cell(source=file))
-    paths = [cache._path_of(cell) for cell in cells]
+    paths = [cache.path_of(cell) for cell in cells]
     for package in ("pybamm", "casadi", "llvmlite", "bpx"):
         monkeypatch.setattr(cache, "version", lambda name, new=package: str(name == new))
-        paths.append(cache._path_of(CELL))
+        paths.append(cache.path_of(CELL))
     monkeypatch.setattr(cache, "source_digest", lambda *files: "edited")
-    paths.append(cache._path_of(CELL))
+    paths.append(cache.path_of(CELL))
     monkeypatch.setattr(cache, "processor", lambda: ("another", "processor", ""))
-    paths.append(cache._path_of(CELL))
+    paths.append(cache.path_of(CELL))
     assert len(set(paths)) == len(paths)
 
 
