@@ -9,12 +9,12 @@ from bfc_gym.data.excitation_signal import ExcitationSignal, draw_dither
 from bfc_gym.data.fleet import collect_fleet_logs
 from bfc_gym.data.lab import with_lab_sensors
 from bfc_gym.data.lab_excitation import LabExcitationSignal
+from bfc_gym.data.recording import recorded_columns, start_recording
 from bfc_gym.plant.plant import Plant
 from bfc_gym.plant.views import View
 from bfc_gym.problem.conditions import Conditions
 from bfc_gym.problem.scenario import Scenario
 from bfc_gym.problem.scenario_files import load_scenario
-from bfc_gym.problem.sensors import SensorBank
 from bfc_gym.problem.signals import OBSERVED, TEMPERATURE, Output
 from bfc_gym.support.errors import InputError
 from bfc_gym.support.files import StrPath
@@ -125,11 +125,7 @@ def _run_charges(plant: Plant, rng: np.random.Generator, is_lab_data: bool) -> l
     scenario = plant.scenario
     count = len(plant.time_s)
     envs = np.arange(count)
-    sensors = SensorBank(scenario, count)
-    for env in range(count):
-        plant.reset(env, rng)
-        sensors.reset(env, rng)
-    sensors.start(plant.view(View.SENSED), plant.ambient_c, envs)
+    sensors = start_recording(plant, rng)
     max_steps = REST_STEPS + min(max(scenario.max_steps, TAPER_STEPS), 2 * MAX_CHARGE_STEPS) + TAPER_STEPS
     dither = np.array([draw_dither(rng, max_steps) for _ in envs]).T
     excitation = LabExcitationSignal(plant, rng) if is_lab_data else ExcitationSignal(plant, rng)
@@ -169,10 +165,7 @@ def _run_charges(plant: Plant, rng: np.random.Generator, is_lab_data: bool) -> l
             "Lower limits.max_slew_c_rate and limits.max_c_rate, or check the cell."
         )
 
-    # Each column is by sub-environment and step. Without its sensor, the anode has none.
-    columns = dict(zip((signal.name for signal in OBSERVED), np.array(readings, dtype=float).T, strict=False))
-    if scenario.thermal.exists:
-        columns["thermal_w"] = np.array(powers_w).T
+    columns = recorded_columns(scenario, readings, powers_w)
     if is_lab_data and scenario.limits.max_core_temperature_c is not None:
         # The thermocouple in the core has the thermistor's noise, and neither its lag nor its bias.
         core_c = np.array(cores_c).T

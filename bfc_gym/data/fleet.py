@@ -3,11 +3,11 @@
 import numpy as np
 
 from bfc_gym.data.dataset import Run
+from bfc_gym.data.recording import recorded_columns, start_recording
 from bfc_gym.plant.plant import Plant
 from bfc_gym.plant.views import View
 from bfc_gym.problem.charger import assured_c_rate
 from bfc_gym.problem.scenario import Scenario
-from bfc_gym.problem.sensors import SensorBank
 from bfc_gym.problem.signals import OBSERVED, TEMPERATURE, Output
 
 # Keeps these random numbers apart from those of the lab and of any episode.
@@ -29,11 +29,7 @@ def collect_fleet_logs(scenario: Scenario, seed: int) -> list[Run]:
     rng = np.random.default_rng([seed, _FLEET_STREAM])
     envs = np.arange(count)
     plant = Plant(scenario, "fast", count)
-    sensors = SensorBank(scenario, count)
-    for env in range(count):
-        plant.reset(env, rng)
-        sensors.reset(env, rng)
-    sensors.start(plant.view(View.SENSED), plant.ambient_c, envs)
+    sensors = start_recording(plant, rng)
     task = scenario.task(plant.engine.equilibrium.capacity_ah)
     highest_c_rate = min(task.limits.max_c_rate, assured_c_rate(task))
     charger_c_rate = highest_c_rate * rng.uniform(*_CURRENT_SHARES, count)
@@ -62,11 +58,8 @@ def collect_fleet_logs(scenario: Scenario, seed: int) -> list[Run]:
         is_cut_off = c_rate < _CUT_OFF_SHARE * np.minimum(charger_c_rate, task.limits.max_slew_c_rate)
         lengths[active & (failed | is_charged | is_cut_off)] = step + 1
 
-    # Each column is by cell and step.
-    columns = dict(zip((signal.name for signal in OBSERVED), np.array(readings, dtype=float).T, strict=False))
+    columns = recorded_columns(scenario, readings, powers_w)
     columns.pop("anode_potential_v", None)
-    if scenario.thermal.exists:
-        columns["thermal_w"] = np.array(powers_w).T
     return [Run(**{name: column[env, : lengths[env]] for name, column in columns.items()}) for env in envs]
 
 
