@@ -2,14 +2,14 @@
 
 1. A plausibility monitor replaces readings that contradict each other, and their bounds become margins.
 2. The predictor's innovations e are its one-step errors in the voltage, with standard deviations s.
-   - Their running mean is voltage that it cannot explain. Any more than in the lab is charged to the anode.
+   - Their running mean is voltage that it cannot explain. Its excess over the lab's lowers the anode.
    - The running mean of (e / s)² is about 1 on the lab's cells. Beyond that, it widens the intervals.
    - Far beyond that, the cell is out of distribution, and the predictor takes its wide prior. It does so from
      the start if the task says that cells serve until they have aged.
-   - So it does if a score test finds more polarisation of the electrolyte than the lab's. An estimator would
+   - It also takes that prior if a score test finds extra polarisation of the electrolyte. An estimator would
      take that for a harmless resistance, and would charge faster.
-3. Until then, a cell has to prove itself: its charge opens with a margin on the anode, which decays with the
-   charge that it has taken.
+3. Without the wide prior, a charge opens with an extra margin on the anode. That margin decays with the
+   charge that the cell has taken.
 4. An observer of the core temperature adds one more limit to every plan.
 """
 
@@ -46,7 +46,7 @@ class FailSafeSettings:
     innovation_gain: float = 0.4
     #: That mean reaches this many standard deviations on the lab's cells, where the interval covers it.
     usual_innovation_stds: float = 1.0
-    #: The share of the rest which is charged to the anode.
+    #: The share of any excess over that which is added to the anode's margin.
     unexplained_share: float = 1.0
     #: The gain of the running mean of the squared innovations, in units of their variance.
     variance_gain: float = 0.15
@@ -54,7 +54,7 @@ class FailSafeSettings:
     usual_variance_ratio: float = 1.5
     #: Above this, the cell is out of distribution for the rest of its charge.
     alarm_variance_ratio: float = 4.0
-    #: So it is above this score for the electrolyte's polarisation, in standard deviations.
+    #: The cell is also out of distribution above this score for extra polarisation, in standard deviations.
     alarm_polarisation_score: float = 3.0
     #: Whether a cell that is out of distribution, or may have aged, gets the predictor's wide prior.
     use_wide_prior: bool = True

@@ -86,5 +86,6 @@ class Nmpc(Controller):
         if self._predictor.estimator.has_failed:
             return 0.0, 0.0
         if self._problem is None:
-            return math.inf if probe_c_rate is None else probe_c_rate, 0.0
+            c_rate = math.inf if probe_c_rate is None else probe_c_rate
+            return c_rate, 0.0
         return self._problem.solve(measurement, fitted(self._governor).charger_ceiling, probe_c_rate)

@@ -153,12 +153,7 @@ class CorrectedSpme:
     def start(self, first_reading: np.ndarray, theta: np.ndarray) -> BatchState:
         """Return a cell at rest for each row of `theta`. Entries that a row lacks at its end are 0."""
         mean = self._nominal.parameters
-        # How the correction depends on a cell's factors is known only among cells like the lab's.
-        # Where none will be, it is not fitted at all, because the rest of the correction would lean on it.
-        is_like_lab = theta.shape[1] == LAB_PARAMETERS
-        for_correction = theta if is_like_lab else np.tile(self.lab_mean_theta, (len(theta), 1))
-        if self._expects_aged_cells:
-            for_correction = np.zeros_like(theta)
+        electrical_factors = self._theta_for_correction(theta)[:, _ELECTRICAL_FACTORS]
         theta = np.pad(theta, [(0, 0), (0, len(Theta) - theta.shape[1])])
         values = (theta * self._theta_units).T
         soc = np.clip(first_reading[Reading.SOC] + values[Theta.INITIAL_SOC], *_SOC_RANGE)
@@ -197,7 +192,7 @@ class CorrectedSpme:
             filtered_anode_v=filtered_anode_v,
             anode_filling=cells.state_of_health / anode_capacity,
             electrolyte_load=1 / transport,
-            electrical_factors=for_correction[:, _ELECTRICAL_FACTORS],
+            electrical_factors=electrical_factors,
         )
 
     def simulate(
@@ -245,6 +240,14 @@ class CorrectedSpme:
         """Return y of cells that have just been started, by cell and reading."""
         outputs = np.column_stack([getattr(state.cells, name) for name in _OUTPUT_NAMES])
         return self._sensed(state, outputs[:, None])[:, 0]
+
+    def _theta_for_correction(self, theta: np.ndarray) -> np.ndarray:
+        """Return the θ that the correction sees. It can depend on θ only among cells like the lab's."""
+        if self._expects_aged_cells:
+            # New cells differ too little to show that dependence, so it is not fitted at all.
+            return np.zeros_like(theta)
+        is_wide = theta.shape[1] > LAB_PARAMETERS
+        return np.tile(self.lab_mean_theta, (len(theta), 1)) if is_wide else theta
 
     def _sensed(self, state: BatchState, outputs: np.ndarray) -> np.ndarray:
         """Add the errors of the sensors. That of the thermistor is part of the initial temperature."""

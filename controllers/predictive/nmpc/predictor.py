@@ -180,12 +180,11 @@ class NmpcPredictor(Predictor):
         """Return the margin of each output, whose standard deviations are on the last axis."""
         caution = self.caution
         settings = self._settings
+        is_wide = self.estimator.prior is self._wide_prior
         deviations = by_output(
             voltage_v=settings.voltage_deviations,
             temperature_c=settings.temperature_deviations,
-            anode_potential_v=self._wide_width
-            if self.estimator.prior is self._wide_prior
-            else self._lab_width,
+            anode_potential_v=self._wide_width if is_wide else self._lab_width,
         )
         fixed = by_output(
             voltage_v=settings.sensor_margin_v(self._task),

@@ -185,10 +185,8 @@ class SafeRL(AgentController):
 
     def _backed_off(self, agent: Agent, hotter_k: float) -> Agent:
         """Return the agent with the further margins that it needs while it acts on stand-ins."""
-        further = dict.fromkeys(MARGIN_UNITS, self.settings.suspect_margin_v) | {
-            "temperature": hotter_k,
-            "soc": 0.0,
-        }
+        margin_v = self.settings.suspect_margin_v
+        further = {"plating": margin_v, "voltage": margin_v, "temperature": hotter_k, "soc": 0.0}
         back_offs = agent.back_offs + [further[name] / unit for name, unit in MARGIN_UNITS.items()]
         return replace(agent, back_offs=back_offs)
 
