@@ -195,14 +195,13 @@ class GpMpc(PredictiveController):
         """Return the currents with which a charge opens.
 
         The lab's probing sequence tells slow kinetics from a series resistance. It takes time, and narrows
-        the prediction interval for the rest of the charge. A deadline always leaves time for it, and a
-        cell that may have aged always has to prove itself first.
+        the prediction interval for the rest of the charge. A deadline always leaves time for it.
         """
         probe = probing_sequence(data)
         no_probe = probe[:0]
         if self.settings.probe is not None:
             return probe if self.settings.probe else no_probe
-        if task.deadline_s or task.min_health is not None or not len(probe):
+        if task.deadline_s or not len(probe):
             return probe
         # A cold cell accepts the least current, so a plain ramp up reveals least about it.
         coldest = min(data.runs, key=lambda run: run.temperature_c[0])

@@ -1,16 +1,17 @@
 """How a cell in service differs from the lab's: a second Gaussian process, added under the wide prior.
 
-    anode potential = network − ψ·a,    voltage = network + ψ·a + ψ·c.
+    anode potential = network − ψa·w,    voltage = network + ψa·w + ψc·w.
 
-The basis ψ has the shapes that overpotentials take. The coefficients a belong to the anode, and c to the rest
-of the cell. A voltage shows only their sum, so the prior decides how it is shared. The anode gets half
-of an overpotential, and the other half widens its interval.
+The basis ψa holds changes in the anode's overpotential, and ψc those in the rest of the cell. A voltage shows
+only their sum, so their shapes decide how it is shared. An electrode with slower kinetics or transport acts
+like the lab's at a higher current. The main shapes are therefore the network's own derivatives by the
+current, which the lab has measured for each side. Generic shapes cover the remainder.
 
 Fleet logs refine the prior by expectation maximisation (EM). Its mean is linear in the capacity that
 a cell has lost. The logs have no anode potential, so they teach only the sum.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -25,10 +26,7 @@ _SOC_CENTRES = np.linspace(0, 1, 11)
 _SOC_WIDTH = 0.08
 _SATURATION_ONSETS = np.linspace(0.3, 0.9, 7)
 _SATURATION_SOC = 0.2
-# The kinetic overpotential follows an arcsinh, which is taken to bend at this share of the mean current.
-_BEND_SHARE = 0.4
-# A change of the activation energies matters about as much as one of the rates, this far from the lab's mean.
-_TEMPERATURE_SCALE_K = 40.0
+_RELATIVE_STEP = 0.01
 # One unit of lost capacity, as a share of the lab's.
 _UNIT_FADE = 0.1
 # Even cells that have not aged differ from one batch to the next.
@@ -45,14 +43,23 @@ class LoggedCharge(NamedTuple):
 
 
 class Discrepancy:
-    """The prior of (a, c), which starts as a standard normal."""
+    """The prior of w, which starts as a standard normal.
 
-    def __init__(self, lab_rows: np.ndarray, min_health: float | None, settings: DiscrepancySettings) -> None:
+    `lab_potentials_v` gives both potentials of the lab's mean cell, for any rows.
+    """
+
+    def __init__(
+        self,
+        lab_potentials_v: Callable[[np.ndarray], np.ndarray],
+        lab_rows: np.ndarray,
+        min_health: float | None,
+        settings: DiscrepancySettings,
+    ) -> None:
+        self._lab_potentials_v = lab_potentials_v
         self._settings = settings
         loss_ratio = 1.0 if min_health is None else (1 - min_health) / settings.capacity_loss
         self._scale = np.sqrt(max(loss_ratio, _LEAST_LOSS_RATIO))
         self._mean_c_rate = np.abs(lab_rows[:, Feature.CURRENT]).mean()
-        self._mean_temperature_c = lab_rows[:, Feature.TEMPERATURE].mean()
         self._mean_soc_per_charge = lab_rows[:, Feature.SOC_PER_CHARGE].mean()
         size = self._basis(lab_rows[:1]).shape[-1]
         self._mean_weights = np.zeros((2, size))
@@ -106,24 +113,49 @@ class Discrepancy:
     def _basis(self, rows: np.ndarray) -> np.ndarray:
         """Return the change of each potential for a unit of each coefficient, by row and potential."""
         settings = self._settings
-        currents = rows[:, features.CURRENTS] * rows[:, [Feature.SOC_PER_CHARGE]] / self._mean_c_rate
-        present, *recent = np.split(currents, currents.shape[1], axis=1)
-        kinetic = np.arcsinh(present / _BEND_SHARE) / np.arcsinh(1 / _BEND_SHARE)
-        overpotentials = np.hstack(
-            [settings.kinetic_std_v * kinetic, settings.transport_std_v * np.hstack(recent)]
-        )
-        warmth = (rows[:, [Feature.TEMPERATURE]] - self._mean_temperature_c) / _TEMPERATURE_SCALE_K
-        bumps = np.exp(-np.square((features.soc_of(rows)[:, None] - _SOC_CENTRES) / _SOC_WIDTH) / 2)
-        by_soc = settings.by_soc_std_v * bumps * recent[1]
-        dynamic = np.hstack([overpotentials, overpotentials * warmth, by_soc])
+        anode_by_present, rest_by_present = self._sensitivities(rows, [Feature.CURRENT])
+        anode_by_all, rest_by_all = self._sensitivities(rows, features.CURRENTS)
 
+        soc = features.soc_of(rows)[:, None]
+        currents = rows * rows[:, [Feature.SOC_PER_CHARGE]] / self._mean_c_rate
+        fast = currents[:, [Feature.CURRENT_30_S]]
+        slow = currents[:, [Feature.CURRENT_810_S]]
+        bumps = np.exp(-np.square((soc - _SOC_CENTRES) / _SOC_WIDTH) / 2)
+        by_soc = settings.by_soc_std_v * bumps * currents[:, [Feature.CURRENT_90_S]]
         # An anode that has lost material saturates early, and its potential then falls further and further.
-        past_onset = np.maximum(features.soc_of(rows)[:, None] - _SATURATION_ONSETS, 0) / _SATURATION_SOC
-        saturation = settings.saturation_std_v * np.minimum(past_onset, 1) ** 2
-        anode = np.hstack([dynamic, saturation, settings.anode_open_circuit_std_v * bumps])
-        ohmic = settings.transport_std_v * present
-        rest = np.hstack([dynamic, settings.cathode_open_circuit_std_v * bumps, ohmic])
-        basis = np.empty((len(rows), len(Potential), anode.shape[1] + rest.shape[1]))
-        basis[:, Potential.VOLTAGE] = np.hstack([anode, rest])
-        basis[:, Potential.ANODE] = np.hstack([-anode, np.zeros_like(rest)])
+        past_onset = np.clip((soc - _SATURATION_ONSETS) / _SATURATION_SOC, 0, 1)
+
+        anode = np.hstack(
+            [
+                settings.anode_kinetics_std * anode_by_present,
+                settings.rate_std * anode_by_all,
+                settings.electrolyte_std_v * fast,
+                by_soc,
+                settings.saturation_std_v * past_onset**2,
+            ]
+        )
+        rest = np.hstack(
+            [
+                settings.rate_std * rest_by_present,
+                settings.rate_std * rest_by_all,
+                settings.diffusion_std_v * slow,
+                by_soc,
+                settings.open_circuit_std_v * bumps,
+            ]
+        )
+        of_anode = np.hstack([settings.common_rate_std * anode_by_all, anode, np.zeros_like(rest)])
+        of_rest = np.hstack([settings.common_rate_std * rest_by_all, np.zeros_like(anode), rest])
+        basis = np.empty((len(rows), len(Potential), of_anode.shape[1]))
+        basis[:, Potential.VOLTAGE] = of_anode + of_rest
+        basis[:, Potential.ANODE] = -of_anode
         return self._scale * basis
+
+    def _sensitivities(self, rows: np.ndarray, columns: list[Feature] | slice) -> tuple[np.ndarray, np.ndarray]:
+        """Return the overpotential of the anode and of the rest, derived by the logarithm of some currents."""
+        scaled = np.stack([rows, rows])
+        scaled[0][:, columns] *= 1 + _RELATIVE_STEP
+        scaled[1][:, columns] *= 1 - _RELATIVE_STEP
+        higher_v, lower_v = self._lab_potentials_v(scaled)
+        slopes_v = (higher_v - lower_v) / (2 * _RELATIVE_STEP)
+        anode_v = -slopes_v[:, [Potential.ANODE]]
+        return anode_v, slopes_v[:, [Potential.VOLTAGE]] - anode_v

@@ -65,9 +65,12 @@ class GpPrior:
             scores = np.array([self._held_out_score(fit, equations, *each) for each in enumerate(charges)])
         self.interval_width = conformal_width(scores, settings.risk)
 
-        self.discrepancy = Discrepancy(rows, min_health, settings.discrepancy)
+        self.discrepancy = Discrepancy(self._mean_cell_v, rows, min_health, settings.discrepancy)
         if data.fleet and settings.discrepancy.learn_from_fleet:
             self.discrepancy.learn([self._against_network(log) for log in data.fleet])
+
+    def _mean_cell_v(self, rows: np.ndarray) -> np.ndarray:
+        return self.network.potentials_v(self.weights, rows, self.mean_latents)
 
     def _against_network(self, log: Run) -> LoggedCharge:
         steps = features.thinned_steps(len(log), self.settings.discrepancy.steps_per_log)

@@ -10,18 +10,22 @@ from controllers.predictive.nonlinear.settings import HiddenLimitSettings
 class DiscrepancySettings:
     """The prior on how a cell in service differs from the lab's. Volts are at the lab's mean current."""
 
-    #: The standard deviation of the change in each electrode's kinetic overpotential, in volts.
-    kinetic_std_v: float = 0.005
-    #: That of each of the four delayed parts of its overpotential, and of the cell's ohmic drop.
-    transport_std_v: float = 0.0025
-    #: That of a further part, which varies with the SOC.
-    by_soc_std_v: float = 0.0015
+    #: The standard deviation of the logarithm of a factor on all the rates of the cell.
+    common_rate_std: float = 0.1
+    #: That of a further factor on those of the anode, on those of the rest, and on the rest's kinetics.
+    rate_std: float = 0.035
+    #: That of a further factor on the anode's kinetics, which the SEI slows.
+    anode_kinetics_std: float = 0.07
+    #: The standard deviation of the change in the electrolyte's polarisation at the anode, in volts.
+    electrolyte_std_v: float = 0.005
+    #: That of the change in the cathode's slow diffusion overpotential.
+    diffusion_std_v: float = 0.006
+    #: That of a further overpotential on each side, which varies with the SOC.
+    by_soc_std_v: float = 0.003
     #: That of each fall in the anode's potential alone, from a saturation that sets in at some SOC.
-    saturation_std_v: float = 0.003
-    #: The standard deviation of the change in the anode's open-circuit potential, at a given SOC.
-    anode_open_circuit_std_v: float = 0.001
-    #: The same for the cathode's.
-    cathode_open_circuit_std_v: float = 0.006
+    saturation_std_v: float = 0.0025
+    #: That of the change in the cathode's open-circuit potential, at a given SOC.
+    open_circuit_std_v: float = 0.003
 
     #: Those hold for cells that serve until they have lost this share of their capacity. The variances are in
     #: proportion to the share that a task states.
@@ -29,12 +33,12 @@ class DiscrepancySettings:
 
     #: Whether the fleet logs refine that prior.
     learn_from_fleet: bool = True
-    #: The prior counts as this many logs.
-    prior_charges: float = 16.0
+    #: The prior counts as this many logs. Their gentle charges say little about a fast one.
+    prior_charges: float = 64.0
     #: This share of its variance is added to whatever the logs show, for changes that none of them had.
-    least_variance: float = 0.1
+    least_variance: float = 0.02
     #: The error of the network in a log, in volts.
-    log_noise_v: float = 0.002
+    log_noise_v: float = 0.004
     #: A log is thinned to this many steps.
     steps_per_log: int = 48
     #: The number of iterations of EM.
