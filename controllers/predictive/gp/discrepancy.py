@@ -150,7 +150,9 @@ class Discrepancy:
         basis[:, Potential.ANODE] = -of_anode
         return self._scale * basis
 
-    def _sensitivities(self, rows: np.ndarray, columns: list[Feature] | slice) -> tuple[np.ndarray, np.ndarray]:
+    def _sensitivities(
+        self, rows: np.ndarray, columns: list[Feature] | slice
+    ) -> tuple[np.ndarray, np.ndarray]:
         """Return the overpotential of the anode and of the rest, derived by the logarithm of some currents."""
         scaled = np.stack([rows, rows])
         scaled[0][:, columns] *= 1 + _RELATIVE_STEP

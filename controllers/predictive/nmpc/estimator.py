@@ -155,7 +155,8 @@ class FullInformationEstimator:
     def _estimate(self) -> None:
         """Take one Gauss-Newton step on θ and the linear terms, and update the offsets."""
         expected = self._expected[..., self._measured]
-        std = self._identified.reading_std[self._measured]
+        std = self._identified.reading_std[self._measured].copy()
+        std[Reading.TEMPERATURE_C] *= self.prior.temperature_noise_factor
         drift_v = drift_regressors(self._task.step_s * np.arange(len(self._readings)), self._task)
         by_drift = np.zeros((*self._readings.shape, drift_v.shape[1]))
         by_drift[:, Reading.VOLTAGE_V] = drift_v

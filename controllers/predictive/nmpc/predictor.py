@@ -17,6 +17,7 @@ from controllers.predictive.nmpc.identification import Identification
 from controllers.predictive.nmpc.model import BatchState, CorrectedSpme, Reading, Simulation
 from controllers.predictive.nmpc.prior import wide_prior
 from controllers.predictive.nmpc.settings import NmpcSettings
+from controllers.predictive.nonlinear.conformal import conformal_width
 from controllers.predictive.nonlinear.sqp import UNIT_K, UNIT_V
 from controllers.toolkit import signals
 from controllers.toolkit.signals import OUTPUTS, Channel, InputPlans, by_output
@@ -64,7 +65,8 @@ class NmpcPredictor(Predictor):
         is_mismatched = task.cells > 1 or (task.thermal.exists and task.deadline_s is None)
         factor = settings.mismatched_interval_factor if is_mismatched else settings.interval_factor
         self._lab_width = self._identified.interval_width * factor
-        self._wide_width = self._lab_width * settings.wide_interval_factor
+        # The lab's calibration says nothing about cells unlike its own.
+        self._wide_width = conformal_width(None, settings.risk) * settings.wide_interval_factor
 
     def observe(self, measurement: Measurement, thermal_w: float) -> Innovation | None:
         caution = self.caution

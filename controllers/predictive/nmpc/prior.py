@@ -19,6 +19,8 @@ class ThetaPrior(NamedTuple):
     covariance: np.ndarray
     #: The standard deviation of the learned correction's error on such a cell, in volts.
     discrepancy_std_v: float = 0.0
+    #: The factor on the noise of the temperature readings, for the thermal model's error on such a cell.
+    temperature_noise_factor: float = 1.0
 
     @property
     def precision(self) -> np.ndarray:
@@ -43,4 +45,4 @@ def wide_prior(lab: ThetaPrior, task: Task, settings: NmpcSettings) -> ThetaPrio
         largest_loss = (1 - task.min_health) / settings.loss_std
         mean[LOSSES] = largest_loss / 2
         covariance[np.ix_(LOSSES, LOSSES)] += largest_loss**2 / 12
-    return ThetaPrior(mean, covariance, settings.discrepancy_std_v)
+    return ThetaPrior(mean, covariance, settings.discrepancy_std_v, settings.wide_temperature_noise_factor)

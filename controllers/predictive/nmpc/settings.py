@@ -42,6 +42,8 @@ class NmpcSettings(HiddenLimitSettings):
     activation_std_kj_mol: float = 5.0
     #: That of the correction's error on such a cell, in volts.
     discrepancy_std_v: float = 0.003
+    #: The factor on the temperature's noise. Errors of the thermal model would otherwise pass for ageing.
+    wide_temperature_noise_factor: float = 6.0
 
     #: The factor on the SPMe's electrolyte diffusivity. Its even reaction depletes the electrolyte sooner
     #: than a real cell's does, and it would have no solution in a charge at 5C.
@@ -88,9 +90,9 @@ class NmpcSettings(HiddenLimitSettings):
     #: and for a minimum-time charge with a heater. It was tuned on `module` and `winter`.
     mismatched_interval_factor: float = 1.35
 
-    #: A further factor on that interval under the wide prior, whose cells differ more than any one fleet's
+    #: The factor on the Gaussian interval under the wide prior, whose cells differ more than any one fleet's
     #: do. It was tuned on the `field` suite.
-    wide_interval_factor: float = 0.68
+    wide_interval_factor: float = 0.85
 
     #: The SPMe's errors last for many steps, so even the lab's cells have runs of large innovations.
     #: The estimator's inflated noise makes its score for the polarisation smaller.
