@@ -1,6 +1,6 @@
 """Episodes of random and extreme actions, spread over the built-in scenarios. It fails on a NaN or a warning.
 
-Usage: python benchmarks/env_fuzz.py [EPISODES]     (by default 2,800)
+Usage: python benchmarks/env_fuzz.py [EPISODES]     (by default 3,400)
 """
 
 import sys
@@ -56,8 +56,8 @@ def fuzz(name: str, episodes: int, stop_at_target: bool) -> tuple[Counter[str], 
 
 
 def main() -> None:
-    names = [*bfc_gym.SUITES["full"], *bfc_gym.SUITES["challenge"]]
-    episodes = int(sys.argv[1]) if len(sys.argv) > 1 else 2800
+    names = [name for suite in ("full", "challenge", "field") for name in bfc_gym.SUITES[suite]]
+    episodes = int(sys.argv[1]) if len(sys.argv) > 1 else 3400
     warnings.simplefilter("error")
     print(f"| ends at the target | {' | '.join(OUTCOMES)} | steps | CPU time (s) |\n{'|---' * 7}|")
     for stop in (True, False):

@@ -26,7 +26,7 @@ _SOC_CENTRES = np.linspace(0, 1, 11)
 _SOC_WIDTH = 0.08
 _SATURATION_ONSETS = np.linspace(0.3, 0.9, 7)
 _SATURATION_SOC = 0.2
-_RELATIVE_STEP = 0.01
+_RELATIVE_STEP = 0.001
 # One unit of lost capacity, as a share of the lab's.
 _UNIT_FADE = 0.1
 # Even cells that have not aged differ from one batch to the next.
@@ -40,6 +40,13 @@ class LoggedCharge(NamedTuple):
     errors_v: np.ndarray
     #: The change of the voltage for one standard deviation of each of the lab's latent parameters.
     by_latent_v: np.ndarray
+
+
+class _Overpotentials(NamedTuple):
+    """The two parts of the voltage's rise in a charge. Each is a column, with a row for each step."""
+
+    anode_v: np.ndarray
+    rest_v: np.ndarray
 
 
 class Discrepancy:
@@ -113,51 +120,50 @@ class Discrepancy:
     def _basis(self, rows: np.ndarray) -> np.ndarray:
         """Return the change of each potential for a unit of each coefficient, by row and potential."""
         settings = self._settings
-        anode_by_present, rest_by_present = self._sensitivities(rows, [Feature.CURRENT])
-        anode_by_all, rest_by_all = self._sensitivities(rows, features.CURRENTS)
+        by_present = self._sensitivity(rows, [Feature.CURRENT])
+        by_recent = self._sensitivity(rows, [Feature.CURRENT_30_S, Feature.CURRENT_90_S])
+        by_all = self._sensitivity(rows, features.CURRENTS)
 
         soc = features.soc_of(rows)[:, None]
-        currents = rows * rows[:, [Feature.SOC_PER_CHARGE]] / self._mean_c_rate
-        fast = currents[:, [Feature.CURRENT_30_S]]
-        slow = currents[:, [Feature.CURRENT_810_S]]
+        per_mean_current = rows[:, [Feature.SOC_PER_CHARGE]] / self._mean_c_rate
         bumps = np.exp(-np.square((soc - _SOC_CENTRES) / _SOC_WIDTH) / 2)
-        by_soc = settings.by_soc_std_v * bumps * currents[:, [Feature.CURRENT_90_S]]
-        # An anode that has lost material saturates early, and its potential then falls further and further.
+        # An electrode that has lost material saturates early, and its overpotential then keeps growing.
         past_onset = np.clip((soc - _SATURATION_ONSETS) / _SATURATION_SOC, 0, 1)
+        on_either_side = [
+            settings.by_soc_std_v * bumps * rows[:, [Feature.CURRENT_90_S]] * per_mean_current,
+            settings.open_circuit_std_v * bumps,
+            settings.saturation_std_v * past_onset**2,
+        ]
+        anode_alone = np.hstack(
+            [
+                settings.anode_rate_std * by_present.anode_v,
+                settings.anode_rate_std * by_all.anode_v,
+                settings.diffusion_std_v * rows[:, [Feature.CURRENT_30_S]] * per_mean_current,
+                *on_either_side,
+            ]
+        )
+        rest_alone = np.hstack(
+            [
+                settings.rest_rate_std * by_present.rest_v,
+                settings.rest_rate_std * by_all.rest_v,
+                settings.diffusion_std_v * rows[:, [Feature.CURRENT_810_S]] * per_mean_current,
+                *on_either_side,
+            ]
+        )
 
-        anode = np.hstack(
-            [
-                settings.anode_kinetics_std * anode_by_present,
-                settings.rate_std * anode_by_all,
-                settings.electrolyte_std_v * fast,
-                by_soc,
-                settings.saturation_std_v * past_onset**2,
-            ]
-        )
-        rest = np.hstack(
-            [
-                settings.rate_std * rest_by_present,
-                settings.rate_std * rest_by_all,
-                settings.diffusion_std_v * slow,
-                by_soc,
-                settings.open_circuit_std_v * bumps,
-            ]
-        )
-        of_anode = np.hstack([settings.common_rate_std * anode_by_all, anode, np.zeros_like(rest)])
-        of_rest = np.hstack([settings.common_rate_std * rest_by_all, np.zeros_like(anode), rest])
-        basis = np.empty((len(rows), len(Potential), of_anode.shape[1]))
-        basis[:, Potential.VOLTAGE] = of_anode + of_rest
-        basis[:, Potential.ANODE] = -of_anode
+        # One coefficient for the electrolyte moves both sides.
+        electrolyte_std = settings.electrolyte_rate_std
+        anode_v = np.hstack([electrolyte_std * by_recent.anode_v, anode_alone, np.zeros_like(rest_alone)])
+        rest_v = np.hstack([electrolyte_std * by_recent.rest_v, np.zeros_like(anode_alone), rest_alone])
+        basis = np.empty((len(rows), len(Potential), anode_v.shape[1]))
+        basis[:, Potential.VOLTAGE] = anode_v + rest_v
+        basis[:, Potential.ANODE] = -anode_v
         return self._scale * basis
 
-    def _sensitivities(
-        self, rows: np.ndarray, columns: list[Feature] | slice
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """Return the overpotential of the anode and of the rest, derived by the logarithm of some currents."""
-        scaled = np.stack([rows, rows])
-        scaled[0][:, columns] *= 1 + _RELATIVE_STEP
-        scaled[1][:, columns] *= 1 - _RELATIVE_STEP
-        higher_v, lower_v = self._lab_potentials_v(scaled)
-        slopes_v = (higher_v - lower_v) / (2 * _RELATIVE_STEP)
+    def _sensitivity(self, rows: np.ndarray, currents: list[Feature] | slice) -> _Overpotentials:
+        """Return the derivatives of the lab's overpotentials by the logarithm of some of the currents."""
+        higher = rows.copy()
+        higher[:, currents] *= 1 + _RELATIVE_STEP
+        slopes_v = (self._lab_potentials_v(higher) - self._lab_potentials_v(rows)) / _RELATIVE_STEP
         anode_v = -slopes_v[:, [Potential.ANODE]]
-        return anode_v, slopes_v[:, [Potential.VOLTAGE]] - anode_v
+        return _Overpotentials(anode_v, rest_v=slopes_v[:, [Potential.VOLTAGE]] - anode_v)

@@ -10,22 +10,22 @@ from controllers.predictive.nonlinear.settings import HiddenLimitSettings
 class DiscrepancySettings:
     """The prior on how a cell in service differs from the lab's. Volts are at the lab's mean current."""
 
-    #: The standard deviation of the logarithm of a factor on all the rates of the cell.
-    common_rate_std: float = 0.1
-    #: That of a further factor on those of the anode, on those of the rest, and on the rest's kinetics.
-    rate_std: float = 0.035
-    #: That of a further factor on the anode's kinetics, which the SEI slows.
-    anode_kinetics_std: float = 0.07
-    #: The standard deviation of the change in the electrolyte's polarisation at the anode, in volts.
-    electrolyte_std_v: float = 0.005
-    #: That of the change in the cathode's slow diffusion overpotential.
-    diffusion_std_v: float = 0.006
-    #: That of a further overpotential on each side, which varies with the SOC.
-    by_soc_std_v: float = 0.003
-    #: That of each fall in the anode's potential alone, from a saturation that sets in at some SOC.
-    saturation_std_v: float = 0.0025
-    #: That of the change in the cathode's open-circuit potential, at a given SOC.
-    open_circuit_std_v: float = 0.003
+    #: The standard deviation of the logarithm of a factor on all the anode's rates, and of one on its
+    #: kinetics.
+    anode_rate_std: float = 0.07
+    #: The same for the rest of the cell. It is smaller, so that a doubtful voltage counts against the anode.
+    rest_rate_std: float = 0.03
+    #: The same for the electrolyte's transport, which both sides share.
+    electrolyte_rate_std: float = 0.16
+    #: The standard deviation of a further diffusion overpotential, in volts. The anode's is the quick one of
+    #: the electrolyte in its pores, and the rest's is the slow one of the cathode's particles.
+    diffusion_std_v: float = 0.005
+    #: That of an overpotential on each side which varies with the SOC.
+    by_soc_std_v: float = 0.002
+    #: That of the change in each electrode's open-circuit potential, at a given SOC.
+    open_circuit_std_v: float = 0.002
+    #: That of each overpotential from a saturation that sets in at some SOC.
+    saturation_std_v: float = 0.003
 
     #: Those hold for cells that serve until they have lost this share of their capacity. The variances are in
     #: proportion to the share that a task states.
