@@ -29,8 +29,6 @@ _SATURATION_SOC = 0.2
 _RELATIVE_STEP = 0.001
 # One unit of lost capacity, as a share of the lab's.
 _UNIT_FADE = 0.1
-# Even cells that have not aged differ from one batch to the next.
-_LEAST_LOSS_RATIO = 0.4
 
 
 class LoggedCharge(NamedTuple):
@@ -65,7 +63,7 @@ class Discrepancy:
         self._lab_potentials_v = lab_potentials_v
         self._settings = settings
         loss_ratio = 1.0 if min_health is None else (1 - min_health) / settings.capacity_loss
-        self._scale = np.sqrt(max(loss_ratio, _LEAST_LOSS_RATIO))
+        self._scale = np.sqrt(max(loss_ratio, 1.0))
         self._mean_c_rate = np.abs(lab_rows[:, Feature.CURRENT]).mean()
         self._mean_soc_per_charge = lab_rows[:, Feature.SOC_PER_CHARGE].mean()
         size = self._basis(lab_rows[:1]).shape[-1]

@@ -27,8 +27,8 @@ class DiscrepancySettings:
     #: That of each overpotential from a saturation that sets in at some SOC.
     saturation_std_v: float = 0.003
 
-    #: Those hold for cells that serve until they have lost this share of their capacity. The variances are in
-    #: proportion to the share that a task states.
+    #: Those hold for cells that lose up to this share of their capacity. If a task states a larger share, the
+    #: variances grow in proportion. They do not shrink, because young cells differ between batches too.
     capacity_loss: float = 0.2
 
     #: Whether the fleet logs refine that prior.
