@@ -2,7 +2,7 @@
 
 | Suspect | Evidence |
 |---|---|
-| Held or late readings | They repeat while charge flows. The SOC then tells which step each belongs to. |
+| Held or late readings | They repeat while charge flows or the current jumps. The SOC then dates them. |
 | A stuck thermistor | It repeats for longer than its noise allows, or while heat goes in. |
 | A loose thermistor | It falls behind a Kalman filter on the energy balance, by a one-sided CUSUM test. |
 | A drifting voltage | It is far lower than that of any cell in the lab, at this SOC and current. |
@@ -155,7 +155,7 @@ class PlausibilityMonitor:
         mean_c_rates = self._trends.averaged(previous.mean_c_rates, measurement.c_rate)
         self._steps.append(_Step(measurement.c_rate, thermal_w, charge, mean_c_rates))
         if _cell_readings(measurement) == _cell_readings(self._newest):
-            self._is_delayed |= abs(self._charge_since_reading()[-1]) > self._held_charge()
+            self._is_delayed |= self._should_have_changed()
         else:
             self._accept(measurement)
 
@@ -163,6 +163,12 @@ class PlausibilityMonitor:
         if not (self._is_delayed or self._thermistor.is_suspect or is_voltage_suspect):
             return Assessment.of_sound(measurement)
         return self._stand_in(measurement, is_voltage_suspect)
+
+    def _should_have_changed(self) -> bool:
+        """Return whether sound readings would differ from the newest ones by now."""
+        has_charged = abs(self._charge_since_reading()[-1]) > self._held_charge()
+        voltage_change_v = self._voltage_at(len(self._steps) - 1) - self._newest.voltage_v
+        return has_charged or abs(voltage_change_v) > self._voltage_spread_v(overpotential_v=0.0)
 
     def _accept(self, measurement: Measurement) -> None:
         """Work out which step new readings belong to, and bring the thermal filter up to it."""
@@ -178,6 +184,9 @@ class PlausibilityMonitor:
         """Return the step after the last reading whose counted SOC is nearest to `soc`."""
         gains = self._soc_per_charge() * self._charge_since_reading()[1:]
         errors = np.abs(gains - (soc - self._newest.soc))
+        # At a low current the SOC cannot tell the steps apart, so a delay holds until it is contradicted.
+        if errors[0] <= self._held_charge():
+            return self._read_step + 1
         if errors[-1] <= self._settings.catch_up_tolerance * abs(gains[-1]):
             return len(self._steps) - 1
         # Of equal errors, as during a rest, the latest step counts.
