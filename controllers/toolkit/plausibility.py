@@ -185,7 +185,7 @@ class PlausibilityMonitor:
         gains = self._soc_per_charge() * self._charge_since_reading()[1:]
         errors = np.abs(gains - (soc - self._newest.soc))
         # At a low current the SOC cannot tell the steps apart, so a delay holds until it is contradicted.
-        if errors[0] <= self._held_charge():
+        if errors[0] <= errors.min() + self._trends.soc.step:
             return self._read_step + 1
         if errors[-1] <= self._settings.catch_up_tolerance * abs(gains[-1]):
             return len(self._steps) - 1

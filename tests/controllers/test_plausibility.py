@@ -16,11 +16,11 @@ def trends():
     return SensorTrends(collect_data("blind-plating", seed=0))
 
 
-def assessments(trends, *faults, name="blind-plating", seed=0):
+def assessments(trends, *faults, name="blind-plating", seed=0, currents=CURRENTS):
     """Return the measurements of a charge, from the reset on, and what the monitor makes of them."""
     env = BatteryChargeEnv(load_scenario(name).replace(sensors={"faults": faults}))
     observations = [env.reset(seed=seed)[0]]
-    observations += [env.step(env.to_action(c_rate))[0] for c_rate in CURRENTS if env.is_running]
+    observations += [env.step(env.to_action(c_rate))[0] for c_rate in currents if env.is_running]
     measurements = [Measurement.from_observation(each, 30 * step) for step, each in enumerate(observations)]
     monitor = PlausibilityMonitor(env.task, trends)
     return measurements, [monitor.assess(each) for each in measurements]
@@ -53,6 +53,19 @@ def test_old_readings_are_dated_and_brought_up_to_date(trends, kind, size, ages)
         assert each.measurement.voltage_v == pytest.approx(truth.voltage_v, abs=0.02)
         assert each.highest_voltage_v > truth.voltage_v - 0.004
         assert each.lowest_temperature_c - 0.3 < truth.temperature_c < each.highest_temperature_c + 0.3
+
+
+def test_a_delay_is_noticed_at_a_low_current_and_is_kept_through_a_rest(trends):
+    currents = [1 / 3, 2 / 3, 0.8, 0.8, 0.54, 0.22, *[0.0] * 8, 0.3, 0.6, 0.6, 0.6, 0.6, 0.6]
+    _, found = assessments(trends, {"kind": "late_readings", "size": 90, "start_s": 160}, currents=currents)
+    assert [each.age_steps for each in found] == [0] * 6 + [1, 2] + [3] * 13
+
+
+def test_readings_are_timely_again_after_a_short_hold_at_a_low_current(trends):
+    fault = {"kind": "held_readings", "size": 60, "start_s": 190}
+    _, found = assessments(trends, fault, currents=[0.3] * 12)
+    assert found[8].age_steps == 2
+    assert all(each.is_sound for each in found[9:])
 
 
 @pytest.mark.parametrize(("kind", "size"), [("stuck_thermistor", 1e4), ("loose_thermistor", 0.4)])
