@@ -1,18 +1,13 @@
 """The limit on the core temperature, on a cell with a core and a can."""
 
+from pathlib import Path
+
 import numpy as np
 import pytest
 
 from bfc_gym.problem.signals import Output
 
-WITH_CORE = {
-    "source": "Chen2020",
-    "model": "SPM",
-    "heat_transfer_w_m2k": 40,
-    "heat_capacity_j_k": 60,
-    "core_to_surface_k_w": 3,
-    "can_heat_capacity_share": 0.15,
-}
+WITH_CORE = Path(__file__).with_name("with-core.toml")
 ENGINES = ["fast", pytest.param("pybamm", marks=pytest.mark.slow)]
 pytestmark = pytest.mark.filterwarnings("ignore:.*heat_of_mixing")
 
@@ -23,8 +18,7 @@ def excess_of(rows, flag):
 
 def test_a_module_is_judged_by_its_worst_cell_at_its_worst_check(make, play):
     env = make(
-        "lgm50",
-        cell=WITH_CORE,
+        WITH_CORE,
         checks_per_step=2,
         module={"cells": 3, "cooling_gradient": 0.5, "soc_spread": 0.05},
         limits={"max_power_w": 1, "max_core_temperature_c": 26, "max_slew_c_rate": 2},
@@ -45,9 +39,7 @@ def test_a_module_is_judged_by_its_worst_cell_at_its_worst_check(make, play):
 
 @pytest.mark.parametrize("engine", ENGINES)
 def test_the_core_is_flagged_while_the_thermistor_reads_the_surface(make, play, ramp, engine):
-    rows = play(
-        make("lgm50", engine=engine, cell=WITH_CORE, limits={"max_core_temperature_c": 29}), ramp(2, 30)
-    )
+    rows = play(make(WITH_CORE, engine=engine, limits={"max_core_temperature_c": 29}), ramp(2, 30))
     last = rows.iloc[-1]
     assert last["observation"][1] == np.float32(last["temperature_c"]) < 29 < last["core_temperature_c"]
     over_k = rows["core_temperature_c"] - 29
@@ -56,7 +48,7 @@ def test_the_core_is_flagged_while_the_thermistor_reads_the_surface(make, play, 
 
 def test_each_limit_is_rendered(make, play, ramp):
     limits = {"max_power_w": 20, "max_current_a": 7, "max_core_temperature_c": 30}
-    env = make("lgm50", cell=WITH_CORE, limits=limits, render_mode="rgb_array")
+    env = make(WITH_CORE, limits=limits, render_mode="rgb_array")
     rows = play(env, ramp(1, 8))
     assert env.render().shape == (400, 640, 3)
     panels = {axes.get_ylabel(): axes.lines for axes in env._renderer._figure.axes}

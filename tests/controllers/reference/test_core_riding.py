@@ -1,6 +1,7 @@
 """The references on a cell whose core is hotter than its surface."""
 
 import math
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -10,17 +11,9 @@ from bfc_gym.env import BatteryChargeEnv
 from controllers.reference.planner import objective_of_plan
 from controllers.reference.riding import RidingSettings, ride
 
-WITH_CORE = load_scenario("lgm50").replace(
-    target_soc=0.5,
-    cell={
-        "source": "Chen2020",
-        "model": "SPM",
-        "heat_transfer_w_m2k": 40,
-        "heat_capacity_j_k": 60,
-        "core_to_surface_k_w": 3,
-        "can_heat_capacity_share": 0.15,
-    },
-    limits={"max_c_rate": 3, "max_slew_c_rate": 3},
+SCENARIO_FILE = Path(__file__).parents[2] / "bfc_gym/problem/with-core.toml"
+WITH_CORE = load_scenario(SCENARIO_FILE).replace(
+    target_soc=0.5, limits={"max_c_rate": 3, "max_slew_c_rate": 3}
 )
 pytestmark = pytest.mark.filterwarnings("ignore:.*heat_of_mixing")
 
