@@ -64,7 +64,8 @@ def collect_data(
     if charges is not None and not (isinstance(charges, int) and 1 <= charges <= MAX_CHARGES):
         raise InputError(f"charges must be a whole number from 1 to {MAX_CHARGES}, not {charges!r}.")
     scenario = load_scenario(scenario)
-    _check_size(scenario, scenario.judging.fleet_logs)
+    if scenario.judging.fleet_logs:
+        _check_size(scenario, scenario.judging.fleet_logs)
     data = _test_charges(scenario.in_lab, seed, charges)
     return dataclasses.replace(data, fleet=collect_fleet_logs(scenario, seed))
 
@@ -169,9 +170,8 @@ def _run_charges(plant: Plant, rng: np.random.Generator, is_lab_data: bool) -> l
     if is_lab_data and scenario.limits.max_core_temperature_c is not None:
         # The thermocouple in the core has the thermistor's noise, and neither its lag nor its bias.
         core_c = np.array(cores_c).T
-        columns["core_temperature_c"] = core_c + rng.normal(
-            0, scenario.sensors.temperature_noise_k, core_c.shape
-        )
+        noise_k = rng.normal(0, scenario.sensors.temperature_noise_k, core_c.shape)
+        columns["core_temperature_c"] = core_c + noise_k
     measures_loss = is_lab_data and plant.has_output(Output.SEI_LOSS_AH)
     return [
         Run(

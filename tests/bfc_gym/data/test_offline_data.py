@@ -66,5 +66,5 @@ def test_bad_arguments(arguments):
 
 @pytest.mark.parametrize(("step_s", "charges"), [(0.1, None), (1.0, 1000)])
 def test_too_much_data_is_refused(step_s, charges):
-    with pytest.raises(InputError, match="Raise step_s"):
+    with pytest.raises(InputError, match=r"would be [1-9].* charges.*Raise step_s"):
         collect_data(load_scenario("paper").replace(step_s=step_s), charges=charges)
