@@ -192,13 +192,9 @@ class _VectorEnv(VectorEnv):
             return {}
         columns = {}
         for key, value in options.items():
-            if isinstance(value, np.ndarray):
-                value = value.tolist()
             if isinstance(value, Mapping):
                 value = self._split(key, value, mask)
-            columns[key] = value if isinstance(value, list | tuple) else [value] * self.num_envs
-            if len(columns[key]) != self.num_envs:
-                raise InputError(f"Give one {key}, or {self.num_envs} of them, not {len(value)}.")
+            columns[key] = self._one_for_each(key, value)
         return {
             env: self._pool.parse_options({key: column[env] for key, column in columns.items()})
             for env in np.flatnonzero(mask).tolist()
@@ -206,15 +202,9 @@ class _VectorEnv(VectorEnv):
 
     def _split(self, option: str, arrays: Mapping[Any, Any], mask: np.ndarray) -> list[dict[Any, Any]]:
         """Turn an option that is a dict in the form of `infos` into a dict for each sub-environment."""
-        columns = {}
-        for key, value in arrays.items():
-            values = value.tolist() if isinstance(value, np.ndarray) else value
-            columns[key] = values if isinstance(values, list | tuple) else [values] * self.num_envs
-            if len(columns[key]) != self.num_envs:
-                raise InputError(
-                    f"Give one {key} in {option}, or {self.num_envs} of them, not {len(values)}."
-                )
-        for key in [key for key in columns if str(key).startswith("_")]:
+        columns = {key: self._one_for_each(f"{key} in {option}", value) for key, value in arrays.items()}
+        mask_keys = [key for key in columns if str(key).startswith("_")]
+        for key in mask_keys:
             has_key = columns.pop(key)
             lacking = [env for env in np.flatnonzero(mask).tolist() if not has_key[env]]
             if lacking:
@@ -223,6 +213,16 @@ class _VectorEnv(VectorEnv):
                     'ended. Reset only those that have, with the option "reset_mask": infos["_health"].'
                 )
         return [{key: column[env] for key, column in columns.items()} for env in range(self.num_envs)]
+
+    def _one_for_each(self, name: str, value: Any) -> Sequence[Any]:
+        """Return a value for each sub-environment, from one for all or from a list or an array of them."""
+        if isinstance(value, np.ndarray):
+            value = value.tolist()
+        if not isinstance(value, list | tuple):
+            return [value] * self.num_envs
+        if len(value) != self.num_envs:
+            raise InputError(f"Give one {name}, or {self.num_envs} of them, not {len(value)}.")
+        return value
 
     def _restart(self, mask: np.ndarray, options: Mapping[int, ResetOptions] | None = None) -> None:
         envs = np.flatnonzero(mask).tolist()
@@ -280,9 +280,8 @@ class _VectorEnv(VectorEnv):
         infos = _with_masks({"outcome": _OUTCOME_NAMES[outcome], "health": _with_masks(health, ended)}, ended)
         charged = outcome == CHARGED
         if charged.any():
-            infos |= _with_masks(
-                {"charge_time_s": np.where(charged, self._batch.charge_time_s, 0.0)}, charged
-            )
+            charge_time_s = np.where(charged, self._batch.charge_time_s, 0.0)
+            infos |= _with_masks({"charge_time_s": charge_time_s}, charged)
         return infos
 
 
