@@ -1,5 +1,6 @@
 """The samples of a log, in the project's units."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -11,6 +12,11 @@ NO_TEMPERATURE = (
     "It has no cell temperature, so no controller fitted to it could keep a temperature limit. "
     "If a column holds it, name that with --temperature-column."
 )
+
+
+def longest_segment(segments: Sequence[slice]) -> slice:
+    """Return the segment that has the most samples."""
+    return max(segments, key=lambda segment: segment.stop - segment.start)
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -26,6 +26,7 @@ _MIN_SPARSE_INTERVAL_S = 5.0
 _SETTLED_SHARE = 0.2
 #: Rows that are closer than this may each end a control step, so their current is not taken for a taper.
 _MIN_TAPER_INTERVAL_S = 15.0
+#: A voltage that changes by less than this in an interval is constant.
 _HELD_VOLTAGE_V = 0.005
 #: A counter has to follow a steady current within this share. A varying one is a looser check.
 _STEADY_TOLERANCE = 0.05
@@ -136,14 +137,14 @@ def _intervals(
     ends_a_rest = ~continuous & (length_s > 0) & (direction[:-1] == 0) & ~resting
     ends_a_rest &= np.abs(np.diff(voltage_v)) < POLARISATION_V
     return _Intervals(
-        length_s,
-        current_a[:-1],
-        current_a[1:],
-        continuous,
-        ends_a_rest,
-        steady,
-        direction[:-1],
-        direction[1:],
+        length_s=length_s,
+        start_a=current_a[:-1],
+        end_a=current_a[1:],
+        continuous=continuous,
+        ends_a_rest=ends_a_rest,
+        steady=steady,
+        start_direction=direction[:-1],
+        end_direction=direction[1:],
     )
 
 
@@ -202,7 +203,8 @@ def _usable_counters(
     for column, values in columns.items():
         advance = np.diff(values)
         signs = {}
-        scale = noise_as = 0.0
+        unit_as = 0.0
+        noise_as = 0.0
         for direction in (1, -1):
             flows = (intervals.start_direction == direction) & (intervals.end_direction == direction)
             flows &= intervals.continuous & np.isfinite(advance) & (charge_as != 0)
@@ -212,23 +214,30 @@ def _usable_counters(
             compared = flows & intervals.steady if is_steady else flows
             if not enough_rows(compared) or not enough_rows(advance[compared] != 0):
                 continue
-            fit = _fit(column, advance[compared], charge_as[compared], is_steady)
-            if fit is None:
+            gain_as = _counter_gain_as(column, advance[compared], charge_as[compared], is_steady)
+            if gain_as is None:
                 disagreements[direction] = _disagreement(column, advance[compared], charge_as[compared])
                 continue
-            scale = abs(fit)
-            signs[direction] = int(np.sign(fit))
+            unit_as = abs(gain_as)
+            signs[direction] = int(np.sign(gain_as))
             if is_steady:
-                noise_as = max(noise_as, _noise_as(fit * advance[compared], charge_as[compared]))
-        if signs and not any(signs.keys() & counter.signs.keys() for counter in usable):
-            usable.append(_Counter(column.label, values * scale, signs, noise_as))
-    uncounted = [way for way in disagreements if not any(way in counter.signs for counter in usable)]
+                noise_as = max(noise_as, _noise_as(gain_as * advance[compared], charge_as[compared]))
+        if signs and signs.keys().isdisjoint(_counted_directions(usable)):
+            usable.append(_Counter(column.label, values * unit_as, signs, noise_as))
+    uncounted = [direction for direction in disagreements if direction not in _counted_directions(usable)]
     if uncounted:
         warnings.append(disagreements[uncounted[0]])
     return usable
 
 
-def _fit(column: Column, advance: np.ndarray, charge_as: np.ndarray, is_steady: bool) -> float | None:
+def _counted_directions(counters: list[_Counter]) -> list[int]:
+    """Return the directions of the current that any of these counters counts."""
+    return [direction for counter in counters for direction in counter.signs]
+
+
+def _counter_gain_as(
+    column: Column, advance: np.ndarray, charge_as: np.ndarray, is_steady: bool
+) -> float | None:
     """Return the signed ampere-seconds in one unit of a counter, or None if it disagrees with the current."""
     units = QUANTITIES["counter"].units
     tolerance = _STEADY_TOLERANCE if is_steady else _VARYING_TOLERANCE
@@ -274,13 +283,13 @@ def _follow_counters(
     counted_s = np.divide(counted_as, intervals.end_a, out=since_switch_s.copy(), where=shows_switch)
     counted_as[restarted] = np.where(shows_switch, intervals.charge_as(counted_s), np.nan)[restarted]
 
-    counted_ways = [way for counter in counters for way in counter.signs]
-    is_known = np.isin(intervals.start_direction, [0, *counted_ways])
-    is_known &= np.isin(intervals.end_direction, [0, *counted_ways])
+    directions = _counted_directions(counters)
+    is_known = np.isin(intervals.start_direction, [0, *directions])
+    is_known &= np.isin(intervals.end_direction, [0, *directions])
     # A glitch of the counter would need a current that the log never has.
     is_known &= np.abs(counted_as) <= 2 * largest_a.max() * intervals.length_s + noise_as
     # Anything may happen in a gap, so the counters must never start again, and must see all that flows.
-    sees_all = (len(counted_ways) == 2) | (intervals.start_direction * intervals.end_direction > 0)
+    sees_all = (len(directions) == 2) | (intervals.start_direction * intervals.end_direction > 0)
     ran_through = sees_all & (intervals.length_s > 0) & ~restarted.any()
     is_known &= intervals.continuous | intervals.ends_a_rest | ran_through
     tolerance_as = noise_as + np.where(intervals.steady, _CLOCK_TICK_S * largest_a, 0)

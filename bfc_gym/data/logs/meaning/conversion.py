@@ -8,7 +8,7 @@ import numpy as np
 
 from bfc_gym.data.logs.meaning import units
 from bfc_gym.data.logs.meaning.parsed_columns import ParsedColumns
-from bfc_gym.data.logs.meaning.robust import MIN_ROWS, despiked, enough_rows, robust_max
+from bfc_gym.data.logs.meaning.robust import MIN_ROWS, despiked, enough_rows, robust_max, robust_min
 from bfc_gym.data.logs.notation.columns import Column
 from bfc_gym.data.logs.notation.options import LogOptions
 from bfc_gym.data.logs.notation.vocabulary import C_RATE, LOOSE_MATCH
@@ -30,6 +30,8 @@ _MAX_FROM_AMBIENT_K = 15
 #: Against lithium, an anode is typically in this range. Lithium titanate is at 1.55 V.
 _MIN_ANODE_V = -0.2
 _MAX_ANODE_V = 2.0
+#: With two electrodes, the counter electrode is the reference too, and reads less than this.
+_MIN_MEASURED_V = 0.002
 
 
 @dataclass(frozen=True)
@@ -132,7 +134,15 @@ def convert_columns(parsed: ParsedColumns, header: Header, options: LogOptions) 
     if options.interval_s:
         del columns["time"]
     return ConvertedColumns(
-        columns, values, counters, lines, capacity_ah, step_s, time_unit is None, parsed.decimal, warnings
+        columns=columns,
+        values=values,
+        counters=counters,
+        lines=lines,
+        capacity_ah=capacity_ah,
+        control_step_s=step_s,
+        time_unit_is_assumed=time_unit is None,
+        decimal=parsed.decimal,
+        warnings=warnings,
     )
 
 
@@ -152,8 +162,7 @@ def _from_electrodes(
     if columns["voltage"].position == columns["working_potential"].position and not options.voltage_column:
         label = f"{columns[cathode].label} - {columns[anode].label}"
         found["voltage"] = (replace(columns[cathode], label=label, unit="V"), volts[cathode] - volts[anode])
-    # With two electrodes, the counter electrode is the reference too, and reads nothing.
-    is_measured = robust_max(np.abs(volts[anode])) > 0.002
+    is_measured = robust_max(np.abs(volts[anode])) > _MIN_MEASURED_V
     if is_measured and options.anode_column is None and "anode_potential" not in raw:
         typical_v = np.nanmedian(volts[anode])
         if _MIN_ANODE_V < typical_v < _MAX_ANODE_V:
@@ -242,7 +251,7 @@ def _ambient(column: Column, values: np.ndarray, warnings: list[str]) -> _Temper
 def _check_against_ambient(cell: _TemperatureSensor, ambient: _TemperatureSensor) -> list[str]:
     """Return a warning if the cell is always far from its ambient, as when a unit or a column is wrong."""
     distances_k = np.abs(cell.celsius - ambient.celsius)
-    if np.isnan(distances_k).all() or -robust_max(-distances_k) < _MAX_FROM_AMBIENT_K:
+    if np.isnan(distances_k).all() or robust_min(distances_k) < _MAX_FROM_AMBIENT_K:
         return []
     return [
         f"{cell.column.label!r} is typically {np.nanmedian(cell.celsius):.1f} °C, and never near "

@@ -3,7 +3,7 @@
 import numpy as np
 
 from bfc_gym.data.logs.meaning.robust import despiked, robust_max
-from bfc_gym.data.logs.samples import Samples
+from bfc_gym.data.logs.samples import Samples, longest_segment
 from bfc_gym.support.errors import InputError
 
 #: No single cell holds more than this.
@@ -31,19 +31,20 @@ def check_charge(log: Samples, time_unit_is_assumed: bool, warnings: list[str]) 
     Raises:
         InputError: In place of the warning, if the time was only assumed to be in seconds.
     """
-    rows = max(log.segments, key=lambda segment: segment.stop - segment.start)
-    swing_ah = float(np.ptp(log.charge_ah()[rows]))
-    if not log.current_a[rows].any():
-        return
+    rows = longest_segment(log.segments)
     current_a = log.current_a[rows]
+    if not current_a.any():
+        return
+    swing_ah = float(np.ptp(log.charge_ah()[rows]))
     voltage_v = log.voltage_v[rows]
     lowest_ohm, typical_ohm = _resistances_ohm(current_a, voltage_v)
     swing_v = max(float(np.ptp(despiked(voltage_v - typical_ohm * current_a))), _RESOLUTION_V)
     capacitance_f = 3600 * swing_ah / swing_v
     shortest_s = _MIN_TIME_CONSTANT_S if swing_v > _MAX_PULSE_SWING_V else _MIN_PULSE_TIME_CONSTANT_S
     response = f"{swing_ah:,.3g} Ah move the voltage by {swing_v:.3f} V"
+    largest_swing_ah = _MAX_MULTIPLE_OF_CAPACITY * log.capacity_ah if log.capacity_ah else _MAX_CAPACITY_AH
 
-    if swing_ah > (_MAX_MULTIPLE_OF_CAPACITY * log.capacity_ah if log.capacity_ah else _MAX_CAPACITY_AH):
+    if swing_ah > largest_swing_ah:
         cell = f"a cell of {log.capacity_ah:g} Ah" if log.capacity_ah else "one cell"
         problem = f"{swing_ah:,.4g} Ah move one way, which is too much for {cell}"
     elif lowest_ohm * capacitance_f > _MAX_TIME_CONSTANT_S:
@@ -71,4 +72,5 @@ def _resistances_ohm(current_a: np.ndarray, voltage_v: np.ndarray) -> tuple[floa
     jumps_ohm = changes_v[steps] / changes_a[steps]
     # A slowly logged step includes about as much drift as the next interval has.
     drifts_ohm = np.clip(changes_v[steps + 1] / changes_a[steps], 0, jumps_ohm)
-    return float(np.quantile(jumps_ohm - drifts_ohm, 0.5, method="lower")), float(np.median(jumps_ohm))
+    lowest_ohm = np.quantile(jumps_ohm - drifts_ohm, 0.5, method="lower")
+    return float(lowest_ohm), float(np.median(jumps_ohm))

@@ -19,6 +19,11 @@ def robust_max(values: np.ndarray) -> float:
     return float(np.partition(known, -rank)[-rank])
 
 
+def robust_min(values: np.ndarray) -> float:
+    """Return the lowest value that enough rows reach. NaN values are ignored."""
+    return -robust_max(-values)
+
+
 def despiked(values: np.ndarray) -> np.ndarray:
     """Remove spikes of a single row, even at either end, with a median filter that keeps steps and slopes."""
     smooth = median_filter(values, 3)

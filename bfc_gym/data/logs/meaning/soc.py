@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from bfc_gym.data.logs.samples import Samples
+from bfc_gym.data.logs.samples import Samples, longest_segment
 from bfc_gym.support.errors import InputError
 
 #: A smaller current than this counts as a rest.
@@ -66,7 +66,7 @@ def check_logged_soc(
     soc: np.ndarray, counted_soc: np.ndarray, segments: Sequence[slice], warnings: list[str]
 ) -> None:
     """Warn if a logged SOC does not follow the charge, which means a wrong unit, sign or capacity."""
-    longest = max(segments, key=lambda segment: segment.stop - segment.start)
+    longest = longest_segment(segments)
     known = ~np.isnan(soc[longest])
     counted = counted_soc[longest][known]
     logged = soc[longest][known]
