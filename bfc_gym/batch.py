@@ -86,6 +86,7 @@ class EpisodeBatch:
     Attributes:
         outcome: The `Outcome` of each sub-environment. Only those that are running are stepped.
         charge_time_s: When each sub-environment reached the target SOC, or NaN if it is not there.
+        sensors: The sensors, which know each episode's drawn faults.
     """
 
     def __init__(self, scenario: Scenario, engine: str, count: int, threads: int = 1) -> None:
@@ -104,11 +105,11 @@ class EpisodeBatch:
         equilibrium = self.plant.engine.equilibrium
         self.task = scenario.task(equilibrium.capacity_ah)
         self._scorer = Scorer(self.task, count, scenario.reward)
-        self._sensors = SensorBank(scenario, count)
+        self.sensors = SensorBank(scenario, count)
         self._resting_cell = RestingCell(equilibrium)
         self._health = HealthTracker(self.plant, self._resting_cell)
         self.observation_space = spaces.Box(
-            self._sensors.low.astype(np.float32), self._sensors.high.astype(np.float32)
+            self.sensors.low.astype(np.float32), self.sensors.high.astype(np.float32)
         )
 
         self._max_steps = scenario.max_steps
@@ -146,12 +147,7 @@ class EpisodeBatch:
     @property
     def readings(self) -> np.ndarray:
         """The latest sensor readings, with a row for each sub-environment."""
-        return self._sensors.readings
-
-    @property
-    def sensors(self) -> SensorBank:
-        """The sensors, which know each episode's drawn faults."""
-        return self._sensors
+        return self.sensors.readings
 
     def check_initial_soc(self, soc: object) -> None:
         """Refuse an initial SOC from which no charge could start."""
@@ -163,7 +159,7 @@ class EpisodeBatch:
 
     def observe(self) -> np.ndarray:
         """Return the observation of each sub-environment."""
-        return self._sensors.readings.copy()
+        return self.sensors.readings.copy()
 
     def to_action(self, c_rate: np.ndarray, thermal_w: float | np.ndarray | None) -> np.ndarray:
         """Return the actions that ask for these inputs. Without `thermal_w`, the thermostat decides."""
@@ -183,9 +179,9 @@ class EpisodeBatch:
         losses = self._health.reset(envs, lives or {})
         plant.start(envs, np.array([plant.draw(rng) for rng in rngs.values()]), initial_soc, losses)
         for env, rng in rngs.items():
-            self._sensors.reset(env, rng)
-        self._sensors.start(plant.view(View.SENSED), plant.ambient_c, envs)
-        self._sensors.update(plant.view(View.SENSED), plant.c_rate, plant.time_s, envs)
+            self.sensors.reset(env, rng)
+        self.sensors.start(plant.view(View.SENSED), plant.ambient_c, envs)
+        self.sensors.update(plant.view(View.SENSED), plant.c_rate, plant.time_s, envs)
         self._scorer.reset(envs)
 
         self.outcome[envs] = RUNNING
@@ -216,7 +212,7 @@ class EpisodeBatch:
         tripped = plant.past_cut_off()
         if self._has_thermal:
             self._thermal_energy_wh += np.abs(thermal_w) * (plant.time_s - previous_time_s) / 3600
-        self._sensors.update(plant.view(View.SENSED), plant.c_rate, plant.time_s, envs)
+        self.sensors.update(plant.view(View.SENSED), plant.c_rate, plant.time_s, envs)
 
         state = (self.outcome, self.charge_time_s, self._steps)
         step = (previous_outputs, plant.outputs, previous_time_s, plant.time_s, failed, tripped)
@@ -264,9 +260,8 @@ class EpisodeBatch:
             further_rows += [plant.view(view)[:, output] for view, output in self._extremes.values()]
         if self._powers:
             current_a = plant.c_rate * self.task.capacity_ah
-            further_rows += [
-                current_a * plant.view(view)[:, Output.VOLTAGE_V] for view in self._powers.values()
-            ]
+            for view in self._powers.values():
+                further_rows.append(current_a * plant.view(view)[:, Output.VOLTAGE_V])
         if self._reports_amperes:
             further_rows.append(plant.c_rate * self.task.capacity_ah)
         if further_rows:
@@ -314,14 +309,14 @@ class EpisodeBatch:
         return np.where(self.outcome > CHARGED, missing_soc, 0.0)
 
     def _choose_currents(self, actions: np.ndarray) -> None:
-        """Set the requested current, the applied current and its change, for the step that is to come."""
+        """Set the requested current, the current that will flow and the setpoint's change, for a step."""
         limits = self.task.limits
         currents = (self._requested_c_rate, self._applied_c_rate, self._slew_c_rate)
         actions = np.array(actions, dtype=float, order="C")
         # The limits on the C-rate and its slew hold for the setpoint, which is all that a controller can set.
-        previous_setpoint = self._sensors.setpoint_of(self.plant.c_rate)
+        previous_setpoint = self.sensors.setpoint_of(self.plant.c_rate)
         _decode_currents(*currents, actions, previous_setpoint, limits.min_c_rate, limits.max_c_rate)
-        self._sensors.regulate(self._applied_c_rate, self.plant.time_s)
+        self.sensors.regulate(self._applied_c_rate, self.plant.time_s)
         if self._rests_at_target:
             # The charger cuts the current of a charged cell, and that does not count against the slew limit.
             is_charged = np.isfinite(self.charge_time_s)

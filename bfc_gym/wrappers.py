@@ -1,4 +1,4 @@
-"""Wrappers that change the observation, the action or the form of `step`'s result. Each works alone."""
+"""Wrappers that change the observation, the action, `info` or what `step` returns. Each works alone."""
 
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
@@ -143,7 +143,10 @@ class FlatInfo(gymnasium.Wrapper, RecordConstructorArgs):
             "scenario": {name: names.index(name) for name in names},
         }
         keys = [key for info in _last_infos(base) for key, _ in self._flattened(info)]
-        keys += ["charge_time_s", *(["scenario"] if len(names) > 1 else [])]
+        # Those episodes are too short to end charged, and each has a single scenario.
+        keys.append("charge_time_s")
+        if len(names) > 1:
+            keys.append("scenario")
         keys += [extra_keys] if isinstance(extra_keys, str) else extra_keys
         self._zeros = dict.fromkeys(keys, 0.0)
         self._left_out: set[str] = set()
@@ -177,8 +180,10 @@ class FlatInfo(gymnasium.Wrapper, RecordConstructorArgs):
             key = f"{prefix}{name}"
             if isinstance(value, Mapping):
                 yield from self._flattened(value, f"{key}_")
+            elif key in self._codes:
+                yield key, self._codes[key][value]
             else:
-                yield key, self._codes[key][value] if key in self._codes else value
+                yield key, value
 
     def _flat(self, info: Mapping[str, Any]) -> dict[str, float]:
         flat = self._zeros.copy()

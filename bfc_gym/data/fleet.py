@@ -35,7 +35,7 @@ def collect_fleet_logs(scenario: Scenario, seed: int) -> list[Run]:
     charger_c_rate = highest_c_rate * rng.uniform(*_CURRENT_SHARES, count)
 
     lengths = np.full(count, scenario.max_steps)
-    highest_c_rates = charger_c_rate
+    ceiling_c_rate = charger_c_rate
     c_rate = np.zeros(count)
     thermal_w = np.zeros(count)
     readings = []
@@ -50,10 +50,10 @@ def collect_fleet_logs(scenario: Scenario, seed: int) -> list[Run]:
         powers_w.append(thermal_w)
 
         thermal_w = scenario.thermal.thermostat_w(reading[:, OBSERVED.index(TEMPERATURE)])
-        wanted_c_rate = np.minimum(c_rate + task.limits.max_slew_c_rate, highest_c_rates)
+        wanted_c_rate = np.minimum(c_rate + task.limits.max_slew_c_rate, ceiling_c_rate)
         c_rate = _derated(plant, np.where(active, wanted_c_rate, 0.0), thermal_w)
         # A charger that has derated does not raise its current again.
-        highest_c_rates = np.where(c_rate < wanted_c_rate, c_rate, highest_c_rates)
+        ceiling_c_rate = np.where(c_rate < wanted_c_rate, c_rate, ceiling_c_rate)
         is_charged = plant.outputs[:, Output.SOC] >= scenario.target_soc
         is_cut_off = c_rate < _CUT_OFF_SHARE * np.minimum(charger_c_rate, task.limits.max_slew_c_rate)
         lengths[active & (failed | is_charged | is_cut_off)] = step + 1

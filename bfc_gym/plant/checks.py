@@ -23,6 +23,7 @@ from bfc_gym.support.archive import open_archive, save_archive
 from bfc_gym.support.errors import CellWarning, InputError
 
 _CAUTIONS_KIND = "cached cautions"
+_CAUTIONS_VERSION = 1
 
 
 def check_target_in_reach(scenario: Scenario, equilibrium: Equilibrium) -> None:
@@ -64,10 +65,8 @@ def check_target_in_reach(scenario: Scenario, equilibrium: Equilibrium) -> None:
 
 def check_core_limit(scenario: Scenario, summary: ModelSummary) -> None:
     """Refuse a limit on the core temperature of a cell that has none."""
-    if (
-        scenario.limits.max_core_temperature_c is not None
-        and Output.CORE_TEMPERATURE_C not in summary.outputs
-    ):
+    has_core = Output.CORE_TEMPERATURE_C in summary.outputs
+    if scenario.limits.max_core_temperature_c is not None and not has_core:
         raise InputError(
             f"limits.max_core_temperature_c needs a cell with a core, and {scenario.cell.source} has one "
             "temperature. Set cell.core_to_surface_k_w above 0, or use limits.max_temperature_c instead."
@@ -108,14 +107,17 @@ def _parameter_cautions(cell: Cell, engine: Engine) -> list[str]:
     compiled = path_of(cell)
     path = compiled.parent.with_name("cautions") / compiled.name
     if not comes_from_a_plug_in(cell):
-        with contextlib.suppress(InputError), open_archive(path, _CAUTIONS_KIND, 1) as (header, _):
+        with (
+            contextlib.suppress(InputError),
+            open_archive(path, _CAUTIONS_KIND, _CAUTIONS_VERSION) as (header, _),
+        ):
             return header["cautions"]
 
     from bfc_gym.cell.parameters import parameter_cautions
 
     found = parameter_cautions(cell, engine.equilibrium)
     with contextlib.suppress(InputError):  # a read-only home only costs time
-        save_archive(path, _CAUTIONS_KIND, 1, {"cautions": found}, {})
+        save_archive(path, _CAUTIONS_KIND, _CAUTIONS_VERSION, {"cautions": found}, {})
     return found
 
 

@@ -141,17 +141,15 @@ def lowest_state_of_health(scenario: Scenario, equilibrium: Equilibrium) -> floa
     # One loss can raise the capacity a little, so every corner is tried.
     names = ("ageing", *(each.key for each in LOSSES))
     corners = np.array(list(itertools.product((-1.0, 1.0), repeat=len(names))))
-    numbers = dict.fromkeys(_MATERIAL_NUMBERS, np.zeros(len(corners))) | dict(
-        zip(names, corners.T, strict=True)
-    )
+    numbers = dict.fromkeys(_MATERIAL_NUMBERS, np.zeros(len(corners)))
+    numbers |= zip(names, corners.T, strict=True)
     inputs = neutral_inputs((len(corners),), equilibrium)
     _draw_materials(inputs, conditions, numbers)
     balance_cells(inputs, equilibrium, scenario.initial_soc)
     check_balance(inputs)
-    smallest = (
-        conditions.capacity_factor * (1 - conditions.capacity_spread) * (1 - scenario.module.capacity_spread)
-    )
-    return float(smallest * inputs[:, Input.BALANCE_FACTOR].min())
+    lowest_factor = conditions.capacity_factor * (1 - conditions.capacity_spread)
+    lowest_factor *= 1 - scenario.module.capacity_spread
+    return float(lowest_factor * inputs[:, Input.BALANCE_FACTOR].min())
 
 
 def _draw_materials(inputs: np.ndarray, conditions: Conditions, numbers: dict[str, np.ndarray]) -> None:

@@ -51,9 +51,8 @@ class Plant:
         self.engine_name = match_name("engine", str(engine), ENGINES)
         self._threads = threads
         check_target_in_reach(scenario, self.engine.equilibrium)
-        lowest_state_of_health(
-            scenario, self.engine.equilibrium
-        )  # refuses losses at which a reset would fail
+        # This raises an error now if the losses could leave a cell with no capacity at some later reset.
+        lowest_state_of_health(scenario, self.engine.equilibrium)
         check_core_limit(scenario, self.engine.summary)
         warn_about_cell(scenario, self.engine)
 

@@ -98,7 +98,7 @@ class Scorer:
             highest: The highest value of each `Output` during the step.
             requested_c_rate: The current that the action asked for, before clipping.
             applied_c_rate: The current that flowed.
-            slew_c_rate: The change of the applied current since the previous step.
+            slew_c_rate: The change of the current's setpoint since the previous step.
             initial_soc: The SOC at the start of the episode.
         """
         reward = np.empty(len(initial_soc))
