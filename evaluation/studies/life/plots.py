@@ -2,7 +2,9 @@
 
 import math
 import textwrap
+from typing import Any
 
+from matplotlib.colors import to_rgba
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter, StrMethodFormatter
@@ -15,7 +17,11 @@ from evaluation.studies.life.worker import CAUSES
 _MAX_COLUMNS = 4
 _MAX_PANELS = 24
 _MAX_NAME_LENGTH = 32
-_MARKERS = "osD^vP"
+# There is one more shape than there are colours, so that a colour returns with another shape.
+_MARKERS = "osD^vPX><"
+# Markers are hollow, so that points which coincide all show. A life that was cut short has this pale fill.
+_CUT_SHORT_OPACITY = 0.35
+_MARKER_EDGE_PT = 1.2
 
 
 def plot_capacity(tables: Tables) -> Figure:
@@ -73,9 +79,7 @@ def plot_life_against_time(tables: Tables) -> Figure:
             colour = styles[name].colour
             minutes = row["mean_charge_time_s"] / 60
             axes.vlines(minutes, max(row["fewest_cycles"], 1), row["most_cycles"], colour, lw=1, alpha=0.5)
-            face = "white" if row["cut_short"] else colour
-            size = 10 if name in tables.references else 6.5
-            axes.plot(minutes, row["cycles"], markers[name], color=colour, mfc=face, ms=size)
+            axes.plot(minutes, row["cycles"], **_marker_style(markers[name], colour, row["cut_short"] > 0))
         axes.set_title(f"Plating rate × {factor:.3g}", fontsize=10)
         axes.set(xlabel="Mean charge time (min)", yscale="log")
         axes.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
@@ -84,19 +88,23 @@ def plot_life_against_time(tables: Tables) -> Figure:
         tidy(axes)
     panels[0].set_ylabel(f"Cycles to {100 * END_OF_LIFE:.0f} % of the capacity")
 
-    handles = [
-        Line2D([], [], color=style.colour, marker=markers[name], ls="") for name, style in styles.items()
-    ]
+    handles = [Line2D([], [], **_marker_style(markers[name], style.colour)) for name, style in styles.items()]
     labels = [_shortened(name) for name in styles]
     handles.append(Line2D([], [], color="grey", marker="|", ms=12, ls=""))
     labels.append("Range over the seeds")
     if summary["cut_short"].any():
-        handles.append(Line2D([], [], color="grey", marker="o", mfc="white", ls=""))
+        handles.append(Line2D([], [], **_marker_style("o", "grey", is_cut_short=True)))
         labels.append("A life was cut short")
     legend = figure.legend(handles, labels, loc="outside right center", frameon=False, fontsize=9)
     for text in legend.get_texts():
         text.set_parse_math(False)
     return figure
+
+
+def _marker_style(marker: str, colour: str, is_cut_short: bool = False) -> dict[str, Any]:
+    face = to_rgba(colour, _CUT_SHORT_OPACITY) if is_cut_short else "none"
+    size_pt = 11 if marker == "*" else 8
+    return {"marker": marker, "color": colour, "mfc": face, "ms": size_pt, "mew": _MARKER_EDGE_PT, "ls": ""}
 
 
 def _shortened(name: str) -> str:

@@ -6,6 +6,7 @@ import pickle
 import numpy as np
 import pandas as pd
 import pytest
+from matplotlib.colors import to_rgba
 
 import controllers
 from bfc_gym import InputError, load_scenario
@@ -14,9 +15,10 @@ from bfc_gym.problem.ageing import Wear
 from bfc_gym.problem.conditions import Conditions
 from controllers.toolkit.episode import play
 from evaluation.running.seeds import random_streams
+from evaluation.studies.life.plots import plot_life_against_time
 from evaluation.studies.life.run import life_settings
 from evaluation.studies.life.simulation import Charge, LifeSettings, simulate_life
-from evaluation.studies.life.tables import LifeKey, tabulate
+from evaluation.studies.life.tables import LifeKey, Tables, tabulate
 from evaluation.studies.life.worker import CAUSES, AgeingCell, LifeRecord
 
 
@@ -74,6 +76,16 @@ def test_a_lifes_means_are_over_its_cycles_and_not_over_its_steps():
     key = LifeKey("a", 0, LifeSettings(1000, 0.02, 1.0))
     [row] = tabulate("s", {key: LifeRecord("capacity", history)}, []).lives.to_dict("records")
     assert (row["mean_charge_time_s"], row["unsafe_share"]) == pytest.approx((1950, 0.95), rel=1e-3)
+
+
+def test_no_marker_hides_another_at_the_same_point():
+    same = {"plating_factor": 1.0, "cycles": 900, "mean_charge_time_s": 1800.0}
+    lives = pd.DataFrame({"controller": list("abcdefghi"), "ended_by": ["timeout", *["capacity"] * 8]} | same)
+    lives = lives.assign(unsafe_share=0.0, plated_lithium=0.0)
+    [axes] = plot_life_against_time(Tables(lives, pd.DataFrame(), [])).axes
+    cut_short, *worn_out = [to_rgba(line.get_markerfacecolor())[3] for line in axes.lines]
+    assert 0 < cut_short < 0.5 and worn_out == [0] * 8
+    assert len({line.get_marker() for line in axes.lines}) == 9
 
 
 @pytest.mark.parametrize(
