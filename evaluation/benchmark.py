@@ -3,7 +3,7 @@
 import dataclasses
 import sys
 import warnings
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Iterable, Mapping
 from contextlib import ExitStack
 from functools import partial
 from pathlib import Path
@@ -11,7 +11,6 @@ from typing import Any
 
 import pandas as pd
 
-from bfc_gym.support.errors import InputError
 from bfc_gym.support.files import StrPath
 from evaluation.results.manifest import ControllerRecord, Manifest, ScenarioRecord
 from evaluation.results.merging import with_published
@@ -19,22 +18,17 @@ from evaluation.results.results import Results, assemble
 from evaluation.results.spool import TrajectorySpool
 from evaluation.results.store import Destination, Store
 from evaluation.results.trajectory_files import EpisodeRecord, Rows
+from evaluation.running.checks import check_scenarios, examine_entries
 from evaluation.running.entries import Entry, inspect_entry, new_entry
-from evaluation.running.episodes import warm_up
 from evaluation.running.pools import WorkerPool, cluster_pool, local_pool
 from evaluation.running.progress import Progress
 from evaluation.running.request import OPTIMUM, ORACLE, Request, new_request
 from evaluation.running.scheduling import run_episodes
 from evaluation.running.seeds import salt_digest
 from evaluation.running.sweeps import options_taken, swept_entries
-from evaluation.running.worker_process import Failure
-from evaluation.running.workers import Call
 from evaluation.support import defaults
 from evaluation.support.provenance import describe_machine, package_versions, product_digest
 from evaluation.support.text import count
-
-# A short time limit is meant for episodes, and should not refuse a controller with slow imports.
-_MIN_LOADING_LIMIT_S = 60.0
 
 
 def evaluate(
@@ -151,7 +145,7 @@ def run_request(
             pool = stack.enter_context(cluster_pool(request.scheduler))
             runnable = {name: entry.packed_for_cluster() for name, entry in runnable.items()}
         progress.begin("Loading the cells (slow only the first time)")
-        manifest.warnings += _check_scenarios(local_workers, request)
+        manifest.warnings += check_scenarios(local_workers, request)
 
         store = None
         if destination is not None:
@@ -219,61 +213,23 @@ def _collect_episodes(
 
 def _expand_sweep(pool: WorkerPool, request: Request) -> Request:
     """Return the request with an entry for each combination of the swept options."""
-    taken = _examine(pool, partial(options_taken, names=list(request.sweep)), request.entries, request)
+    taken = examine_entries(pool, partial(options_taken, names=list(request.sweep)), request.entries, request)
     request = dataclasses.replace(request, entries=swept_entries(request.entries, taken, request.sweep))
     request.check_size()
     return request
-
-
-def _examine(
-    pool: WorkerPool, examine: Callable[[Entry], Any], entries: list[Entry], request: Request
-) -> list[Any]:
-    """Call `examine` on each entry in a worker. An entry that cannot be loaded raises `InputError`."""
-    futures = []
-    for entry in entries:
-        call = Call(
-            partial(examine, entry),
-            isolated=not entry.is_built_in,
-            time_limit_s=max(request.time_limit_s, _MIN_LOADING_LIMIT_S),
-            preloads=entry.is_built_in,
-        )
-        futures.append(pool.submit(call))
-    results = []
-    for entry, future in zip(entries, futures, strict=True):
-        result = pool.result(future)
-        if isinstance(result, Failure):
-            cause = "" if result.is_bad_input else f"Controller {entry.name!r} cannot be loaded: "
-            raise InputError(cause + result.reason)
-        results.append(result)
-    return results
 
 
 def _inspect_entries(pool: WorkerPool, request: Request) -> tuple[list[Entry], dict[str, Entry]]:
     """Return the inspected entries, and the references by kind. A requested reference is among both."""
     kinds = sorted({ORACLE, *(scenario.judging.reference for scenario in request.scenarios.values())})
     uninspected = [*request.entries, *(new_entry(kind, kind) for kind in kinds)]
-    inspected = _examine(pool, inspect_entry, uninspected, request)
+    inspected = examine_entries(pool, inspect_entry, uninspected, request)
     entries = inspected[: len(request.entries)]
     references = {}
     for kind, reference in zip(kinds, inspected[len(entries) :], strict=True):
         # A reference that was requested runs once, under the name that it was given.
         references[kind] = next(entry for entry in inspected if entry.digest == reference.digest)
     return entries, references
-
-
-def _check_scenarios(pool: WorkerPool, request: Request) -> list[str]:
-    """Load each scenario's cell, and return the warnings about them."""
-    futures = {
-        name: pool.submit(Call(partial(warm_up, scenario), preloads=True))
-        for name, scenario in request.scenarios.items()
-    }
-    messages = []
-    for name, future in futures.items():
-        result = pool.result(future)
-        if isinstance(result, Failure):
-            raise InputError(f"Scenario {name!r} cannot be run: {result.reason}")
-        messages += [f"In scenario {name}, {message}" for message in result]
-    return messages
 
 
 def _controller_record(entry: Entry) -> ControllerRecord:

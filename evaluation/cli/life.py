@@ -60,7 +60,13 @@ def life(
 
     variants = life_settings(max_cycles, capacity_step, plating_factor or [1.0])
     request = new_request(
-        controller or _DEFAULT_CONTROLLERS, scenario, seeds, jobs, None, time_limit, time_limit
+        controller or _DEFAULT_CONTROLLERS,
+        scenario,
+        seeds,
+        jobs,
+        scheduler=None,
+        time_limit_s=time_limit,
+        train_time_limit_s=time_limit,
     )
     with resumable():
         tables = run_study(request, variants, out.expanduser(), overwrite)
@@ -69,9 +75,9 @@ def life(
 
 
 def _print_summary(tables: "Tables") -> None:
-    from rich.console import Console
     from rich.table import Column, Table
 
+    from evaluation.report.board_text import plain_console
     from evaluation.studies.life.simulation import WORN_OUT
 
     headers = ("Plating", "Cycles", "Range", "Charge (min)", "Unsafe", "Plated")
@@ -92,7 +98,7 @@ def _print_summary(tables: "Tables") -> None:
             f"{row['unsafe_share']:.0%}" if has_charged else "",
             f"{row['plated_lithium']:.1%}",
         )
-    Console(markup=False, highlight=False, emoji=False).print(table)
+    plain_console().print(table)
 
     cut_short = tables.lives[tables.lives["ended_by"] != WORN_OUT]
     for (name, ended_by), lives in cut_short.groupby(["controller", "ended_by"], sort=False):

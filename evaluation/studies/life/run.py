@@ -12,6 +12,7 @@ from bfc_gym.data.dataset import Dataset
 from bfc_gym.problem.ageing import MAX_CYCLES
 from bfc_gym.problem.scenario import Scenario
 from bfc_gym.support.errors import InputError
+from evaluation.running.checks import check_scenarios, examine_entries
 from evaluation.running.entries import Entry, inspect_entry
 from evaluation.running.episodes import TrainedController, offline_data, train_for_block, warm_up
 from evaluation.running.pools import WorkerPool, local_pool
@@ -29,12 +30,18 @@ from evaluation.support.text import count
 
 MAX_LIVES = 10_000
 MAX_PLATING_FACTORS = 6
-_MAX_PLATING_FACTOR = 1000
-_CAPACITY_STEPS = (0.001, 0.05)
+_LARGEST_PLATING_FACTOR = 1000
+_CAPACITY_STEP_RANGE = (0.001, 0.05)
 
 
 class _Job(NamedTuple):
-    """One call to a worker, the lives that fail with it, and what follows from its result, if not they."""
+    """One call to a worker: it collects data, trains a controller or simulates lives.
+
+    Attributes:
+        call: The work.
+        keys: The lives that are lost if the call fails.
+        next_jobs: Maps the call's result to the jobs that waited for it. It is None for the lives themselves.
+    """
 
     call: Call
     keys: list[LifeKey]
@@ -47,7 +54,7 @@ def life_settings(
     """Return the settings of a life at each plating factor, and raise `InputError` if any is invalid."""
     if not 1 <= max_cycles <= MAX_CYCLES:
         raise InputError(f"The most cycles are {max_cycles:,}. Give a number from 1 to {MAX_CYCLES:,}.")
-    shortest, longest = _CAPACITY_STEPS
+    shortest, longest = _CAPACITY_STEP_RANGE
     if capacity_step != 0 and not shortest <= capacity_step <= longest:
         raise InputError(
             f"The capacity step is {capacity_step:g}. Give a fraction from {shortest:g} to {longest:g}, or 0."
@@ -56,9 +63,9 @@ def life_settings(
     if len(factors) > MAX_PLATING_FACTORS:
         raise InputError(f"A run has at most {MAX_PLATING_FACTORS} plating factors. Give fewer.")
     for factor in factors:
-        if not 0 <= factor <= _MAX_PLATING_FACTOR:
+        if not 0 <= factor <= _LARGEST_PLATING_FACTOR:
             raise InputError(
-                f"A plating factor is {factor:g}. Give a number from 0 to {_MAX_PLATING_FACTOR:,}."
+                f"A plating factor is {factor:g}. Give a number from 0 to {_LARGEST_PLATING_FACTOR:,}."
             )
     return [LifeSettings(max_cycles, capacity_step, factor) for factor in factors]
 
@@ -74,8 +81,9 @@ def run_study(request: Request, variants: list[LifeSettings], out: Path, overwri
     [(scenario_name, scenario)] = request.scenarios.items()
     with Progress(visible=True) as progress, local_pool(request.jobs) as pool:
         progress.begin("Checking the controllers, and loading the cell (slow only the first time)")
-        entries = {entry.name: _inspected(pool, entry, request) for entry in request.entries}
-        for warning in _result(pool, Call(partial(warm_up, scenario), preloads=True), scenario_name):
+        inspected = examine_entries(pool, inspect_entry, request.entries, request)
+        entries = {entry.name: entry for entry in inspected}
+        for warning in check_scenarios(pool, request):
             progress.say(f"Warning: {warning}")
 
         digests = {
@@ -92,7 +100,8 @@ def run_study(request: Request, variants: list[LifeSettings], out: Path, overwri
             progress.say(f"Resuming in {out}: {len(records):,} of {lives:,} lives are done.")
         progress.begin("Lives", total=lives, done=len(records))
         pending = [key for key in digests if key not in records]
-        for key, record in _run(pool, _Planner(entries, scenario, request, progress.say).jobs(pending)):
+        jobs = _JobFactory(entries, scenario, request, progress.say).jobs(pending)
+        for key, record in _run(pool, jobs):
             records[key] = record
             folder.save(key, record)
             progress.advance()
@@ -102,26 +111,6 @@ def run_study(request: Request, variants: list[LifeSettings], out: Path, overwri
         tables = tabulate(scenario_name, {key: records[key] for key in digests}, references)
         folder.finish(tables)
     return tables
-
-
-def _inspected(pool: WorkerPool, entry: Entry, request: Request) -> Entry:
-    call = Call(
-        partial(inspect_entry, entry),
-        isolated=not entry.is_built_in,
-        time_limit_s=request.train_time_limit_s,
-        preloads=entry.is_built_in,
-    )
-    return _result(pool, call, entry.name)
-
-
-def _result(pool: WorkerPool, call: Call, subject: str) -> Any:
-    """Return the result of a call that loads `subject`, or raise `InputError`."""
-    result = pool.result(pool.submit(call))
-    if isinstance(result, Failure):
-        raise InputError(
-            result.reason if result.is_bad_input else f"{subject} cannot be loaded: {result.reason}"
-        )
-    return result
 
 
 def _run(pool: WorkerPool, jobs: list[_Job]) -> Iterator[tuple[LifeKey, LifeRecord]]:
@@ -136,7 +125,8 @@ def _run(pool: WorkerPool, jobs: list[_Job]) -> Iterator[tuple[LifeKey, LifeReco
             job = running.pop(future)
             result = pool.result(future)
             if problem := _problem_with(result):
-                yield from dict.fromkeys(job.keys, LifeRecord.failed(problem)).items()
+                for key in job.keys:
+                    yield key, LifeRecord.failed(problem)
             elif job.next_jobs is None:
                 yield from zip(job.keys, result, strict=True)
             else:
@@ -160,7 +150,7 @@ def _problem_with(result: Any) -> str:
 
 
 @dataclasses.dataclass(frozen=True)
-class _Planner:
+class _JobFactory:
     """Makes the jobs: the data of each block of seeds, each entry's training on it, and then the lives."""
 
     entries: dict[str, Entry]
