@@ -53,7 +53,7 @@ class ScenarioFailures:
 def describe_outcome(row: Mapping[str, Any]) -> str:
     """Return a sentence on how an episode ended, given its row of `episodes.csv`."""
     if row["outcome"] == "error":
-        return f"Error in {row['error']}"
+        return f"Ended in an error: {row['error']}"
     reasons = "; ".join(failure_reasons(pd.DataFrame([row])))
     if row["outcome"] != "charged":
         return f"Not charged, at an SOC of {row['final_soc']:.3f} after {row['end_time_s']:.0f} s: {reasons}."

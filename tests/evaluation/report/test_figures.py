@@ -11,9 +11,11 @@ import pytest
 import evaluation
 from evaluation.report.comparisons import sweep_drawer
 from evaluation.report.episode_plot import plot_episode
+from evaluation.report.failures import describe_outcome
 from evaluation.report.latex import latex, to_latex
 from evaluation.report.print_figures import comparison_figure
 from evaluation.report.views import write_views
+from evaluation.results.trajectory_files import EpisodeRecord
 
 HOSTILE = '\\input{x} 5% $a_b^c$ & #~ <"λ|Ω> -- !` é漢\n\\\\[1]'
 
@@ -28,6 +30,11 @@ def swept(stored_results):
             update={"family": HOSTILE, "swept_option": "x", "swept_value": value}
         )
     return results
+
+
+def test_an_error_without_a_stage_is_described_in_a_sentence():
+    row = EpisodeRecord.failed("it ran past the time limit of 5 s").row
+    assert describe_outcome(row) == "Ended in an error: it ran past the time limit of 5 s"
 
 
 def test_latex_keeps_text_as_text():
