@@ -29,9 +29,9 @@ _TERMINAL_HEADINGS = {
 }
 
 
-def plain_console(stderr: bool = False) -> Console:
+def plain_console() -> Console:
     """Return a console that prints text as it is, and reads no markup into it."""
-    return Console(stderr=stderr, markup=False, highlight=False, emoji=False)
+    return Console(markup=False, highlight=False, emoji=False)
 
 
 def number(value: float, form: str) -> str:
@@ -83,6 +83,11 @@ def _rank(row: Mapping[str, Any]) -> str:
     if row["role"] == "unranked":
         return MISSING
     return f"{row['rank']}=" if row["tied"] else str(row["rank"])
+
+
+def first_below_gate(rows: list[dict[str, str]]) -> dict[str, str] | None:
+    """Return the first of the formatted rows that fails the gate and is not a reference, if there is one."""
+    return next((row for row in rows if row["rank"] != "ref" and row["gate"] == "failed"), None)
 
 
 def markdown(board: Leaderboard, problems: list[str]) -> str:
@@ -141,11 +146,10 @@ def _terminal_table(rows: list[dict[str, str]], width: int) -> Table:
         texts = [*heading.split("\n"), *(row[column] for row in rows)]
         name_width -= max(map(len, texts)) + 1
 
-    is_below_gate = False
+    first_failed = first_below_gate(rows)
     for row in rows:
-        if row["rank"] != "ref" and row["gate"] == "failed" and not is_below_gate:
+        if row is first_failed:
             table.add_row("", "Below the gate:", style="italic")
-            is_below_gate = True
         style = None
         if row["rank"] == "ref":
             style = "dim"

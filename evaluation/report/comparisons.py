@@ -18,8 +18,8 @@ from evaluation.support.text import printable
 
 #: Beside a sweep, the references and this many of the best other entries are drawn.
 MAX_RIVALS = 4
+POINTS_PER_INCH = 72
 
-_POINTS_PER_INCH = 72
 _RIVAL_MARKERS = "sD^v"
 _MAX_VALUE_LENGTH = 12
 
@@ -70,9 +70,9 @@ def sweep_drawer(board: Leaderboard, manifest: Manifest) -> Callable[[Axes], Dra
     """Return the function that draws a run's sweeps on given axes, or None if there are none to draw."""
     rows = comparable_rows(board.table)
     families = _families(rows, manifest)
-    return (
-        partial(_draw_sweeps, families=families, rows=rows, gate_share=board.gate_share) if families else None
-    )
+    if not families:
+        return None
+    return partial(_draw_sweeps, families=families, rows=rows, gate_share=board.gate_share)
 
 
 def _families(rows: list[dict[str, Any]], manifest: Manifest) -> dict[str, list[dict[str, Any]]]:
@@ -102,7 +102,8 @@ def _draw_sweeps(
         members = families[name]
         times_s = [row["mean_time_s"] for row in members]
         shares = [100 * row["success_share"] for row in members]
-        lows, highs = ([100 * row[f"success_share_{end}"] for row in members] for end in ("low", "high"))
+        lows = [100 * row["success_share_low"] for row in members]
+        highs = [100 * row["success_share_high"] for row in members]
         axes.vlines(times_s, lows, highs, color=style.colour, lw=1, alpha=0.35)
         [line] = axes.plot(times_s, shares, "o-", color=style.colour, lw=1.3, ms=4.5)
         line.set_dashes(style.dashes)
@@ -139,7 +140,7 @@ def _finish_time_axis(axes: Axes, y_label: str) -> None:
 
 def place_labels(axes: Axes, labels: list[PointLabel], font_size_pt: float) -> None:
     """Put each label at the nearest free place above its point. All safe entries lie on one line."""
-    to_points = _POINTS_PER_INCH / axes.figure.dpi
+    to_points = POINTS_PER_INCH / axes.figure.dpi
     line_pt = 1.35 * font_size_pt
     (left, bottom), (right, top) = axes.bbox.get_points() * to_points
     anchors = [axes.transData.transform(label.point) * to_points for label in labels]
@@ -147,18 +148,11 @@ def place_labels(axes: Axes, labels: list[PointLabel], font_size_pt: float) -> N
     occupied = [(x, y, line_pt / 3) for x, y in anchors]
     # Isolated points are labelled first, so that the labels of a cluster do not cover them.
     crowding = [sum(math.dist(one, other) < line_pt for other in anchors) for one in anchors]
+    offsets = _label_offsets(line_pt)
     for index in sorted(range(len(labels)), key=crowding.__getitem__):
         point, text, style = labels[index]
         x, y = anchors[index]
         half_width = 0.34 * font_size_pt * len(text) + 1.5
-        offsets = sorted(
-            (
-                (across * line_pt, up * line_pt)
-                for up in (*range(1, 9), -1, -2, -3)
-                for across in range(-4, 5)
-            ),
-            key=lambda offset: math.hypot(*offset) + (line_pt if offset[1] < 0 else 0),
-        )
         free = (
             (dx, dy)
             for dx, dy in offsets
@@ -179,3 +173,17 @@ def place_labels(axes: Axes, labels: list[PointLabel], font_size_pt: float) -> N
         label.set(fontsize=font_size_pt, gid=style.tag, parse_math=False, in_layout=False)
         if label.arrow_patch:
             label.arrow_patch.set_gid(style.tag)
+
+
+def _label_offsets(line_pt: float) -> list[tuple[float, float]]:
+    """Return the places for a label, in points from its marker. The nearest come first."""
+    lines_up = (*range(1, 9), -1, -2, -3)
+    offsets = [(across * line_pt, up * line_pt) for up in lines_up for across in range(-4, 5)]
+
+    def cost(offset: tuple[float, float]) -> float:
+        right_pt, up_pt = offset
+        distance_pt = math.hypot(right_pt, up_pt)
+        # A place below the marker counts as one line further away.
+        return distance_pt + line_pt if up_pt < 0 else distance_pt
+
+    return sorted(offsets, key=cost)

@@ -100,21 +100,22 @@ def _signal_panels(trajectory: pd.DataFrame, limits: Limits) -> list[Panel]:
 
 def _overlays(name: str) -> list[tuple[str, str]]:
     """Return the label and the name of each column that belongs over a signal, if a trajectory has it."""
-    if name == CURRENT.name:
-        bounds = [f"{name}_lower", f"{name}_upper"]
-    else:
-        quantity, _, unit = name.rpartition("_")
-        bounds = [
-            f"{quantity}_{side}_{unit}" if quantity else f"{name}_{side}" for side in ("lower", "upper")
-        ]
     return [
         ("extreme within the step", f"lowest_{name}"),
         ("extreme within the step", f"highest_{name}"),
         ("requested", f"requested_{name}"),
         ("reading", READING_PREFIX + name),
         ("estimate", DIAGNOSTIC_PREFIX + name),
-        *(("bound", DIAGNOSTIC_PREFIX + bound) for bound in bounds),
+        ("bound", DIAGNOSTIC_PREFIX + _bound_name(name, "lower")),
+        ("bound", DIAGNOSTIC_PREFIX + _bound_name(name, "upper")),
     ]
+
+
+def _bound_name(name: str, side: str) -> str:
+    """Return the key of a bound on a signal. The side goes before the unit, as in `voltage_upper_v`."""
+    quantity, _, unit = name.rpartition("_")
+    has_unit = bool(quantity) and name != CURRENT.name
+    return f"{quantity}_{side}_{unit}" if has_unit else f"{name}_{side}"
 
 
 def _draw_overlays(axes: Axes, name: str, trajectory: pd.DataFrame) -> set[str]:

@@ -5,7 +5,7 @@ import textwrap
 import unicodedata
 
 from evaluation.ranking.leaderboard import Leaderboard
-from evaluation.report.board_text import cells
+from evaluation.report.board_text import cells, first_below_gate
 from evaluation.support.text import printable
 
 _GREEK = [
@@ -117,13 +117,13 @@ def latex(board: Leaderboard, problems: list[str]) -> str:
         r"Rank & Controller & \multicolumn{2}{c}{Score} & Safe (\%) & Time (s) & Track \\",
         r"\midrule",
     ]
-    is_below_gate = False
-    for row in map(cells, board.table.to_dict("records")):
-        if row["rank"] != "ref" and row["gate"] == "failed" and not is_below_gate:
-            if lines[-1] != r"\midrule":
+    rows = [cells(row) for row in board.table.to_dict("records")]
+    first_failed = first_below_gate(rows)
+    for row in rows:
+        if row is first_failed:
+            if row is not rows[0]:
                 lines.append(r"\midrule")
             lines.append(r"& \multicolumn{6}{l}{\emph{Below the gate}} \\")
-            is_below_gate = True
         interval = row["score_interval"].removeprefix("±")
         texts = [
             row["rank"],

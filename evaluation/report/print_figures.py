@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 from bfc_gym.problem.limits import Limits
-from evaluation.report.comparisons import Drawn, place_labels
+from evaluation.report.comparisons import POINTS_PER_INCH, Drawn, place_labels
 from evaluation.report.plots import (
     Style,
     TrueTypeFigure,
@@ -57,7 +57,7 @@ def charges_figure(
     panels = panels_for(limits, trajectories)
     columns = 2 if width_in >= _TWO_COLUMNS_IN else 1
     rows = math.ceil(len(panels) / columns)
-    legend = list(zip(charge_handles(styles), [*styles, "limit", "violation"], strict=True))
+    handles = charge_handles(styles)
     panel_height_in = min(_PANEL_HEIGHT_IN, _MAX_PANELS_HEIGHT_IN / rows)
     figure = TrueTypeFigure(figsize=(width_in, panel_height_in * rows + 0.3), layout="constrained")
     for place, panel in enumerate(panels, start=1):
@@ -69,10 +69,11 @@ def charges_figure(
         if place <= len(panels) - columns:
             axes.set_xlabel("")
             axes.tick_params(labelbottom=False)
-    for line in [*(line for axes in figure.axes for line in axes.lines), *(handle for handle, _ in legend)]:
+    plotted_lines = [line for axes in figure.axes for line in axes.lines]
+    for line in [*plotted_lines, *handles]:
         line.set(lw=_LINE_SCALE * line.get_linewidth(), ms=_LINE_SCALE * line.get_markersize())
     figure.align_ylabels()
-    _add_legend(figure, legend)
+    _add_legend(figure, list(zip(handles, [*styles, "limit", "violation"], strict=True)))
     return figure
 
 
@@ -94,7 +95,7 @@ def _add_legend(figure: Figure, entries: list[tuple[Line2D, str]]) -> None:
     font_size_pt = 0.85 * matplotlib.rcParams["font.size"]
     width_in, height_in = figure.get_size_inches()
     # A character is about 0.6 of the font's size wide, and a column's line and gaps take about 7 of them.
-    characters = int(width_in * 72 / (0.6 * font_size_pt)) - 7
+    characters = int(width_in * POINTS_PER_INCH / (0.6 * font_size_pt)) - 7
     handles = [handle for handle, _ in entries]
     labels = [legend_label(name, characters) for _, name in entries]
     for columns in range(min(len(entries), 6), 0, -1):
