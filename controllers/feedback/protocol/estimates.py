@@ -14,7 +14,8 @@ CELL_ESTIMATES = 3
 #: The columns with the logarithm of `volts_per_c`, and with the share of the start's transient that remains.
 LOG_VOLTS_PER_C = 1
 TRANSIENT = 2
-# The counted charge, as a share of the capacity, at which it has as much weight as the end of life.
+# The estimate of the state of health starts at the task's `min_health`. That prior has as much weight as
+# this much counted charge, as a share of the capacity.
 _PRIOR_CHARGE = 0.01
 # Gradients in the particles have mostly built up once this share of the capacity has been charged.
 _TRANSIENT_CHARGE = 0.1
@@ -22,7 +23,7 @@ _LEAST_VOLTS_PER_C = 1e-3
 
 
 class Estimates(NamedTuple):
-    """Each array has a row for each cell.
+    """The estimates after one measurement. Each array has a row for each cell.
 
     Attributes:
         hottest_c: The surface temperature or, if that is nearer to its limit, the estimated core temperature
@@ -42,7 +43,7 @@ class Estimates(NamedTuple):
 
 
 class Estimator:
-    """It has to see each measurement of an episode once, in order.
+    """Keeps the `Estimates` of a batch. It has to see each measurement of an episode once, in order.
 
     Args:
         task: The limits, and the health down to which cells serve.
@@ -105,8 +106,7 @@ class Estimator:
     def _cell(self, measurement: BatchMeasurement) -> np.ndarray:
         if not self._adapts:
             return np.empty((len(self._charge), 0))
-        # The SOC is that of the cell's own capacity, so it rises faster than the counted charge as that
-        # fades.
+        # The SOC refers to the cell's own capacity, so in an aged cell it outruns the counted charge.
         soc_gain = np.maximum(measurement.soc - self._first.soc, 0.0)
         prior_health = self._task.min_health or 1.0
         health = (self._charge + prior_health * _PRIOR_CHARGE) / (soc_gain + _PRIOR_CHARGE)

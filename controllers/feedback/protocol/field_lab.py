@@ -78,11 +78,11 @@ class AgedCells:
         draws = [self._draw(seed) for seed in seeds]
         parameters = {}
         for name in draws[0]:
-            neutral = 1.0 if name.endswith("_factor") else 0.0
-            changes = np.array([neutral] * len(draws) + [draw[name] for draw in draws])
-            parameters[name] = (
-                new.get(name, neutral) * changes if neutral else new.get(name, neutral) + changes
-            )
+            changes = [draw[name] for draw in draws]
+            if name.endswith("_factor"):
+                parameters[name] = new.get(name, 1.0) * np.concatenate([np.ones(len(draws)), changes])
+            else:
+                parameters[name] = new.get(name, 0.0) + np.concatenate([np.zeros(len(draws)), changes])
             if name.endswith("_loss"):
                 parameters[name] = np.minimum(parameters[name], MAX_LOSS)
         # Without a start of its own, a cell starts at the temperature of its air.
@@ -182,7 +182,8 @@ class _FieldEnvs:
         self._limits = task.limits
         self._largest_errors = _further_errors(task, envs.task)
         self.task = envs.task
-        self.num_envs = count = envs.num_envs
+        count = envs.num_envs
+        self.num_envs = count
         self._offsets = np.zeros((count, len(_ACCURACY_OF)))
         self._current_factor = np.ones(count)
         self._initial_soc = np.zeros(count)
@@ -233,12 +234,8 @@ class _FieldEnvs:
         if self._cells is None:
             return 1.0
         new, aged = self._cells.state_of_health.reshape(2, -1)
-        return np.where(self._is_unsolved(), 1.0, aged / new / _LAB_PACE)
-
-    def _is_unsolved(self) -> np.ndarray:
-        if self._cells is None:
-            return np.zeros(self.num_envs, dtype=bool)
-        return np.isnan(self._cells.voltage_v).reshape(2, -1).any(axis=0)
+        is_unsolved = np.isnan(self._cells.voltage_v).reshape(2, -1).any(axis=0)
+        return np.where(is_unsolved, 1.0, aged / new / _LAB_PACE)
 
     def _ageing_effects(self) -> dict[str, np.ndarray]:
         """Return each output of the aged cells, less that of the new ones.

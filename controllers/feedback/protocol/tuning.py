@@ -30,7 +30,7 @@ _LEAST_CURRENT_FRACTION = 0.01
 _RAMP_FACTOR = 1.3
 # Before CMA-ES, the loops' margins are set for this risk, so that the search starts near their limits.
 _LEVELLING_LOOP_RISK = 0.1
-# A step belongs to the opening while this share of the start's transient remains.
+# The opening is the first part of a charge. It lasts while this share of the start's transient remains.
 _OPENING_TRANSIENT = 0.35
 # The first knot is at this quantile of the SOC, so that there are steps on both sides of it.
 _LOWEST_SOC_QUANTILE = 0.005
@@ -67,8 +67,9 @@ class MinimumTimeTuner:
             protocol = protocol.scaled(np.log(self.settings.first_current_fraction / 2))
             for cells in self.settings.fitting_cells:
                 protocol = self.fit_tables(protocol, cells)
-            for cells in self.settings.levelling_cells if self.cell_estimates() else ():
-                protocol = self.level_risk(protocol, cells)
+            if self.cell_estimates():
+                for cells in self.settings.levelling_cells:
+                    protocol = self.level_risk(protocol, cells)
         return self.calibrate(self.optimise(self.for_optimising(protocol)))
 
     def unlimited_protocol(self) -> ChargingProtocol:
@@ -119,9 +120,8 @@ class MinimumTimeTuner:
             cell_ranges = np.array([cell.min(axis=0), cell.max(axis=0)])
             protocol = replace(protocol, lowest_soc=lowest_soc, cell_ranges=cell_ranges)
             if cell.size:
-                log_volts_per_c = np.median(cell[:, LOG_VOLTS_PER_C]) + np.log(
-                    settings.first_resistance_share
-                )
+                log_first_volts_per_c = np.median(cell[:, LOG_VOLTS_PER_C])
+                log_volts_per_c = log_first_volts_per_c + np.log(settings.first_resistance_share)
                 protocol = protocol.with_parameters(log_volts_per_c=np.array([log_volts_per_c]))
         features = protocol.features(measurement, episodes.cell)[steady]
 
