@@ -117,7 +117,9 @@ def attempt_episode(
     controller: Any, scenario: Any, seed: int, salt: str
 ) -> tuple[Episode, BaseException | None]:
     """Do as `run_episode` does, but return a controller's exception, with the episode up to that moment."""
-    request = new_request(controller, scenario, [seed], 1, None, defaults.TIME_LIMIT_S, salt=salt)
+    request = new_request(
+        controller, scenario, [seed], jobs=1, scheduler=None, time_limit_s=defaults.TIME_LIMIT_S, salt=salt
+    )
     if len(request.entries) != 1 or len(request.scenarios) != 1:
         raise InputError("An episode has one controller and one scenario. Give one of each.")
     [scenario_name] = request.scenarios

@@ -18,9 +18,9 @@ class Headroom(Controller):
         self.limits = task.limits
 
     def act(self, measurement: Measurement) -> float:
-        room_v = self.limits.max_voltage_v - 0.005 - measurement.voltage_v
-        room_k = self.limits.max_temperature_c - self.margin_k - measurement.temperature_c
-        wanted = min(measurement.c_rate + 4 * room_v, 1.0 + room_k)
+        headroom_v = self.limits.max_voltage_v - 0.005 - measurement.voltage_v
+        headroom_k = self.limits.max_temperature_c - self.margin_k - measurement.temperature_c
+        wanted = min(measurement.c_rate + 4 * headroom_v, 1.0 + headroom_k)
         return self.limits.reachable(wanted, measurement.c_rate)
 
 

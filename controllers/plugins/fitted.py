@@ -38,7 +38,7 @@ class StoredSpec:
 
     @classmethod
     def named(cls, name: str) -> StoredSpec:
-        """Return the stored_spec for a name such as `deepc,horizon=30`, if that controller can be stored."""
+        """Return what is stored of a name such as `deepc,horizon=30`, if that controller can be stored."""
         spec = parse_spec(name)
         with load_errors_as_input_errors(name):
             if spec.kind != "built-in":

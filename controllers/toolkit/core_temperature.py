@@ -27,7 +27,7 @@ _Values = float | np.ndarray
 
 
 class CoreModel:
-    """The regression.
+    """The ridge regression of the core's temperature, fitted to runs that have measured it.
 
     Attributes:
         largest_error_k: The most by which it has underestimated a lab run, near that run's peak.

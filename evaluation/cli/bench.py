@@ -1,4 +1,4 @@
-"""`bfc bench`, and the parts that `bfc paper` shares with it."""
+"""`bfc bench`, and the parts that `bfc paper` and `bfc life` share with it."""
 
 import atexit
 import gc

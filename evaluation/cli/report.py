@@ -18,7 +18,8 @@ _MAX_REPEATED_ENTRIES = 3
 
 Pdf = Annotated[bool, Option("--pdf", help="Also write the figures as PDF, in a journal's column width.")]
 PdfWidth = Annotated[
-    float | None, Option(metavar="MM", help=f"The same in another width than {defaults.PDF_WIDTH_MM} mm.")
+    float | None,
+    Option(metavar="MM", help=f"Write the PDF figures in this width, not in {defaults.PDF_WIDTH_MM} mm."),
 ]
 
 
@@ -46,7 +47,9 @@ def report(
         write_views(results.folder, shown, pdf_width_mm)
         show(shown, results.folder)
     else:
-        show(shown, save_copy(results, destination_for(out, overwrite, series="merged"), shown, pdf_width_mm))
+        destination = destination_for(out, overwrite, series="merged")
+        folder = save_copy(results, destination, shown, pdf_width_mm)
+        show(shown, folder)
 
 
 def chosen_pdf_width_mm(pdf: bool, width_mm: float | None) -> float | None:

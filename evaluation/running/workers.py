@@ -307,9 +307,8 @@ class Workers:
             return _STOPPED
         forked = template.fork()
         if isinstance(forked, Failure) and not self._closed:
-            return _Worker(
-                _start_subprocess()
-            )  # The template has just ended, which is not this call's fault.
+            # The template has just ended, which is not this call's fault.
+            return _Worker(_start_subprocess())
         return forked
 
     def _usable_template(self) -> _Template | None:

@@ -17,6 +17,7 @@ from evaluation.studies.lab.plots import to_png
 
 # Keeps the cells of the check apart from those that `bfc bench` scores.
 _SALT = "charge map"
+# The charges are summarised in bands of the starting temperature, which are this wide.
 _BAND_K = 5
 
 
@@ -29,7 +30,9 @@ def check_map(controller: Controller, env: BatteryChargeEnv, cells: int, seed: i
             controller.reset(env.task, 0)
             infos = [step.info for step in play(controller, env, observation, start)]
             raised = {flag for info in infos for flag, is_raised in info["violations"].items() if is_raised}
-            failures = raised - set(env.task.limits.advisory) | {infos[-1]["outcome"]} - {"charged"}
+            failures = raised - set(env.task.limits.advisory)
+            if infos[-1]["outcome"] != "charged":
+                failures.add(infos[-1]["outcome"])
             yield {
                 "start_c": start["temperature_c"],
                 "time_s": infos[-1].get("charge_time_s", np.nan),
