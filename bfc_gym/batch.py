@@ -157,6 +157,11 @@ class EpisodeBatch:
                 f"not {soc!r}."
             )
 
+    @property
+    def setpoint_c_rate(self) -> np.ndarray:
+        """The current that the charger has set. Under a gain error of its sensor, another one flows."""
+        return self.sensors.setpoint_of(self.plant.c_rate)
+
     def observe(self) -> np.ndarray:
         """Return the observation of each sub-environment."""
         return self.sensors.readings.copy()
@@ -314,8 +319,7 @@ class EpisodeBatch:
         currents = (self._requested_c_rate, self._applied_c_rate, self._slew_c_rate)
         actions = np.array(actions, dtype=float, order="C")
         # The limits on the C-rate and its slew hold for the setpoint, which is all that a controller can set.
-        previous_setpoint = self.sensors.setpoint_of(self.plant.c_rate)
-        _decode_currents(*currents, actions, previous_setpoint, limits.min_c_rate, limits.max_c_rate)
+        _decode_currents(*currents, actions, self.setpoint_c_rate, limits.min_c_rate, limits.max_c_rate)
         self.sensors.regulate(self._applied_c_rate, self.plant.time_s)
         if self._rests_at_target:
             # The charger cuts the current of a charged cell, and that does not count against the slew limit.

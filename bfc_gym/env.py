@@ -69,6 +69,11 @@ class _SingleEnv(gymnasium.Env[np.ndarray, np.ndarray]):
         """The sensors and their faults, for the references and the harness. It is not public either."""
         return self._batch.sensors
 
+    @property
+    def setpoint_c_rate(self) -> float:
+        """The current that the charger has set, for the wrappers. It is not public either."""
+        return self._batch.setpoint_c_rate.item()
+
     def to_action(self, c_rate: float, thermal_w: float | None = None) -> np.ndarray:
         """Convert physical inputs to an action for the next step.
 

@@ -69,6 +69,11 @@ class _VectorEnv(VectorEnv):
             self._renderers = [Renderer(self.task) for _ in range(self.num_envs)]
 
     @property
+    def setpoint_c_rate(self) -> np.ndarray:
+        """The currents that the chargers have set, for the wrappers. It is not part of the interface."""
+        return self._batch.setpoint_c_rate.copy()
+
+    @property
     def running_count(self) -> int:
         """The number of sub-environments that the next `step` will simulate."""
         return self.num_envs - int(np.count_nonzero(self._needs_reset))

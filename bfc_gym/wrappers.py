@@ -111,7 +111,7 @@ class DeltaAction(gymnasium.Wrapper, RecordConstructorArgs):
         """
         absolute = _to_absolute(action, self._c_rate, self._task, self.unwrapped.action_space)
         observation, reward, terminated, truncated, info = self.env.step(absolute)
-        self._c_rate = info["c_rate"]
+        self._c_rate = _setpoint_of(self.unwrapped, info)
         return observation, reward, terminated, truncated, info
 
 
@@ -315,7 +315,7 @@ class VectorDeltaAction(VectorWrapper):
         """
         absolute = _to_absolute(actions, self._c_rate, self._task, self.unwrapped.action_space)
         observations, rewards, terminated, truncated, infos = self.env.step(absolute)
-        self._c_rate = infos["c_rate"].copy()
+        self._c_rate = _setpoint_of(self.unwrapped, infos)
         return observations, rewards, terminated, truncated, infos
 
 
@@ -378,6 +378,12 @@ def _scaled_space(space: Any, plain_space: Any, limits: Limits) -> spaces.Box:
         )
     scaled = spaces.Box(scale_observation(space.low, limits), scale_observation(space.high, limits))
     return labelled(scaled, *labels_of(space), "ScaledObservation")
+
+
+def _setpoint_of(env: Any, info: Mapping[str, Any]) -> Any:
+    """Return the current that was set. A change adds to that, or a gain error would compound at each step."""
+    # Where a policy is scored, its environment has only the readings, and the current's is the setpoint.
+    return getattr(env, "setpoint_c_rate", info["c_rate"])
 
 
 def _to_absolute(action: Any, c_rate: float | np.ndarray, task: Task, space: Any) -> np.ndarray:

@@ -146,6 +146,10 @@ class ScenarioPool:
     def charge_time_s(self) -> np.ndarray:
         return self._gather(batch.charge_time_s for batch in self.batches)
 
+    @property
+    def setpoint_c_rate(self) -> np.ndarray:
+        return self._gather(batch.setpoint_c_rate for batch in self.batches)
+
     def observe(self) -> np.ndarray:
         return self._gather(batch.observe() for batch in self.batches)
 

@@ -180,3 +180,17 @@ def test_minari_stores_a_flat_info(env_id, tmp_path, monkeypatch):
     for key, values in dataset[0].infos.items():
         assert values.tolist() == [first[key], *(info[key] for *_, info in steps)]
     assert episode_of(dataset.recover_environment())[1][-1][-1] == steps[-1][-1]
+
+
+@pytest.mark.parametrize("scenario", ["paper", ["paper", "noisy"]])
+def test_a_held_current_does_not_compound_a_gain_error(scenario):
+    changes = {"scenario": scenario, "sensors": {"faults": [{"kind": "current_gain", "size": 0.05}]}}
+    env = DeltaAction(make(**changes))
+    envs = VectorDeltaAction(gym.make_vec("BatteryCharge-v0", 2, **changes))
+    env.reset(seed=0)
+    envs.reset(seed=0)
+    for change in [1.0] + [0.0] * 10:
+        *_, info = env.step(change * UP)
+        *_, infos = envs.step(np.tile(change * UP, (2, 1)))
+    true_c_rate = 1.05 * env.unwrapped.task.limits.max_slew_c_rate
+    assert [info["c_rate"], *infos["c_rate"]] == pytest.approx([true_c_rate] * 3, rel=1e-4)
