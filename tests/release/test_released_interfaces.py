@@ -1,6 +1,6 @@
 """What each release promised still holds.
 
-`stored/release-1.0.json` was taken from commit 8de675c, and `stored/release-1.1.json` from commit 2e9e1b4.
+Each `stored/release-*.json` was taken from its release: 1.0 is commit 8de675c, and 1.1 is commit 2e9e1b4.
 """
 
 import functools
@@ -19,8 +19,9 @@ import controllers
 from bfc_gym import SUITES, Measurement, Scenario
 
 STORED = Path(__file__).parents[1] / "stored"
-RELEASES = {each: json.loads((STORED / f"release-{each}.json").read_text()) for each in ("1.0", "1.1")}
+RELEASES = {each: json.loads((STORED / f"release-{each}.json").read_text()) for each in ("1.0", "1.1", "1.2")}
 each_release = pytest.mark.parametrize("release", RELEASES)
+from_1_1 = pytest.mark.parametrize("release", list(RELEASES)[1:])
 
 
 def arguments_of(thing):
@@ -126,27 +127,31 @@ def test_the_controllers_and_their_options(release):
         assert_still_accepts(released, arguments_of(type(controllers.make(name))))
 
 
-def test_the_keys_of_scenario_files():
-    for table, released in RELEASES["1.1"]["scenario keys"].items():
+@from_1_1
+def test_the_keys_of_scenario_files(release):
+    for table, released in RELEASES[release]["scenario keys"].items():
         assert_still_accepts(released, arguments_of(type(getattr(Scenario(), table))))
 
 
-def test_the_suites():
-    for suite, scenarios in RELEASES["1.1"]["suites"].items():
+@from_1_1
+def test_the_suites(release):
+    for suite, scenarios in RELEASES[release]["suites"].items():
         assert list(SUITES[suite]) == scenarios
 
 
-@pytest.mark.parametrize("name", RELEASES["1.1"]["environments"])
-def test_the_spaces_and_the_info_of_an_environment(name):
-    env_id, scenario = name.split()
-    env = gym.make(env_id, scenario=scenario)
-    observation, info = env.reset(seed=0)
-    assert RELEASES["1.1"]["environments"][name] == {
-        "observation": list(observation.shape),
-        "action": list(env.action_space.shape),
-        "info": [key for key in info if key != "plating_loss_ah"],  # the one key that has been added
-        "violations": list(info["violations"]),
-    }
+@from_1_1
+def test_the_spaces_and_the_info_of_the_environments(release):
+    added_keys = ["plating_loss_ah"] if release == "1.1" else []
+    for name, released in RELEASES[release]["environments"].items():
+        env_id, scenario = name.split()
+        env = gym.make(env_id, scenario=scenario)
+        observation, info = env.reset(seed=0)
+        assert released == {
+            "observation": list(observation.shape),
+            "action": list(env.action_space.shape),
+            "info": [key for key in info if key not in added_keys],
+            "violations": list(info["violations"]),
+        }
 
 
 @each_release
