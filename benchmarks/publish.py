@@ -10,7 +10,7 @@ import dataclasses
 import re
 import shutil
 import sys
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
 
 import pandas as pd
@@ -29,19 +29,17 @@ from evaluation.results.trajectory_files import EpisodeRecord, Key
 from evaluation.running.seeds import salt_digest
 
 ROOT = Path(__file__).parents[1]
-#: The folder of each suite that has been published.
-STORED = {suite: folder for suite, folder in FOLDERS.items() if (folder / "run.json").exists()}
 PAGES = (ROOT / "README.md", ROOT / "docs" / "leaderboard.md")
 HEADLINERS = {
-    "optimum": "The best plan for the true cell",
     "gp-mpc": "MPC on a Gaussian process, learned from 64 lab charges",
-    "nmpc": "MPC on a reduced model",
+    "nmpc": "MPC on a reduced physical model",
     "safe-rl": "Constrained RL on a history of readings",
-    "protocol": "Tuned tables, as in industry",
+    "protocol": "Tuned and derated tables, as in industry",
     "deepc": "The paper's linear DeePC",
     "cc-ct-cv": "Plain feedback",
 }
-PICTURED = ("cc-ct-cv", "protocol", "gp-mpc", "optimum")
+PICTURED = ("cc-ct-cv", "protocol", "gp-mpc", "oracle")
+PICTURED_SCENARIO = "aged-fleet"
 #: The charges of the reference and of this many leaders are stored, on the first seed of each scenario.
 LEADERS = 3
 #: Numbers are stored to this many significant digits, which halves the files.
@@ -54,11 +52,44 @@ def markdown(header: list[str], rows: Iterable[list[str]]) -> str:
     return "".join(f"| {' | '.join(row)} |\n" for row in [header, ["---"] * len(header), *rows])
 
 
-def ranking_table(rows: Iterable[Row], columns: dict[str, str]) -> str:
-    """Return a table of formatted leaderboard rows. `columns` maps each heading to a key of the rows."""
+def formatted_rows(results: evaluation.Results) -> dict[str, Row]:
+    """Return the text of each entry's row of the leaderboard, in the order of their ranks."""
+    rows = {}
+    for record in results.leaderboard().to_dict("records"):
+        row = cells(record)
+        row["score"] = f"{row['score']} {row['score_interval']}".strip()
+        if record["self_reported"]:
+            row["track"] += " (self-reported)"
+        rows[row["controller"]] = row
+    return rows
+
+
+def ranking_table(rows: Mapping[str, Row]) -> str:
+    columns = {
+        "Score": "score",
+        "Charged and safe": "success",
+        "Time (s)": "time",
+        "Gate": "gate",
+        "Track": "track",
+        "Samples": "samples",
+        "Failures": "remark",
+    }
     return markdown(
         ["Rank", "Controller", *columns],
-        ([row["rank"], f"`{row['controller']}`", *(row[key] for key in columns.values())] for row in rows),
+        ([row["rank"], f"`{name}`", *(row[key] for key in columns.values())] for name, row in rows.items()),
+    )
+
+
+def headline_table(lab: Mapping[str, Row], field: Mapping[str, Row]) -> str:
+    """Return the README's table, with each headliner's result on the lab's cells and in the field."""
+    keys = ("rank", "score", "success")
+    return markdown(
+        ["Controller", "What it is", "Lab rank", "Score", "Safe", "Field rank", "Score", "Safe"],
+        (
+            [f"`{name}`", HEADLINERS[name], *(rows[name][key] for rows in (lab, field) for key in keys)]
+            for name in field
+            if name in HEADLINERS
+        ),
     )
 
 
@@ -83,56 +114,36 @@ def scenario_table(
     )
 
 
-def tables(suite: str, results: evaluation.Results) -> dict[str, str]:
-    """Return the suite's tables, by the names that their comments in the pages have."""
-    rows = []
-    for record in results.leaderboard().to_dict("records"):
-        row = cells(record)
-        row["score"] = f"{row['score']} {row['score_interval']}".strip()
-        row["summary"] = HEADLINERS.get(row["controller"], "")
-        if record["self_reported"]:
-            row["track"] += " (self-reported)"
-        rows.append(row)
-    names = [row["controller"] for row in rows]
+def mean_time(episodes: pd.DataFrame) -> str:
+    return f"{episodes['charge_time_s'].mean():.0f}"
 
-    def mean_time(episodes: pd.DataFrame) -> str:
-        return f"{episodes['charge_time_s'].mean():.0f}"
 
-    def mean_score(episodes: pd.DataFrame) -> str:
-        return f"{(episodes['objective'] / episodes['reference_objective']).mean():.3f}"
+def mean_score(episodes: pd.DataFrame) -> str:
+    return f"{(episodes['objective'] / episodes['reference_objective']).mean():.3f}"
 
-    leading = {"Score": "score", "Charged and safe": "success"}
-    details = {
-        "Time (s)": "time",
-        "Gate": "gate",
-        "Track": "track",
-        "Samples": "samples",
-        "Failures": "remark",
-    }
-    made = {
-        f"{suite}_ranking": ranking_table(rows, leading | details),
-        f"{suite}_matrix": scenario_table(
-            suite, results.episodes, names, mean_time if suite == "full" else mean_score
-        ),
-    }
-    headliners = [row for row in rows if row["summary"]]
-    headline = ranking_table(headliners, {"What it is": "summary", **leading, "Track": "track"})
-    made["headline" if suite == "challenge" else f"{suite}_headline"] = headline
+
+def tables(stored: Mapping[str, evaluation.Results]) -> dict[str, str]:
+    """Return the tables of all suites, by the names that their comments in the pages have."""
+    rows = {suite: formatted_rows(results) for suite, results in stored.items()}
+    made = {"headline": headline_table(rows["challenge"], rows["field"])}
+    for suite, results in stored.items():
+        figure = mean_time if suite == "full" else mean_score
+        made[f"{suite}_ranking"] = ranking_table(rows[suite])
+        made[f"{suite}_matrix"] = scenario_table(suite, results.episodes, list(rows[suite]), figure)
     return made
 
 
-def with_tables(text: str, suite: str, results: evaluation.Results) -> str:
-    """Return `text` with each of the suite's tables written again between its pair of comments."""
-    made = tables(suite, results)
-    pattern = rf"(<!-- table: ({'|'.join(made)}) -->\n).*?(<!-- end -->)"
+def with_tables(text: str, made: Mapping[str, str]) -> str:
+    """Return `text` with each table written again between its pair of comments."""
+    pattern = r"(<!-- table: (\w+) -->\n).*?(<!-- end -->)"
     return re.sub(pattern, lambda found: f"{found[1]}\n{made[found[2]]}\n{found[3]}", text, flags=re.DOTALL)
 
 
 def picture(results: evaluation.Results) -> Figure:
     """Draw the README's picture: the current and the anode potential of four controllers on one cell."""
-    charges = {name: results.trajectory("blind-plating", name, 0) for name in PICTURED}
-    limits = load_scenario("blind-plating").limits
-    styles = styles_for(PICTURED, references=["optimum"])
+    charges = {name: results.trajectory(PICTURED_SCENARIO, name, 0) for name in PICTURED}
+    limits = load_scenario(PICTURED_SCENARIO).limits
+    styles = styles_for(PICTURED, references=["oracle"])
     panels = {panel.column: panel for panel in panels_for(limits, charges)}
     figure = Figure(figsize=(10, 3.1), layout="constrained")
     current, anode = figure.subplots(1, 2)
@@ -187,12 +198,12 @@ def main(folder: Path, salt: str = "") -> None:
     references = {results.manifest.reference(scenario) for scenario in results.manifest.scenarios}
     if not references <= results.manifest.references:
         raise SystemExit(f"{folder} does not list its reference. Add -c {min(references)} to the run.")
-    charges = picture(results) if suite == "challenge" else None
+    charges = picture(results) if suite == "field" else None
 
     store(results, FOLDERS[suite], salt)
-    stored = evaluation.load_results(FOLDERS[suite])
+    made = tables({name: evaluation.load_results(each) for name, each in FOLDERS.items()})
     for page in PAGES:
-        page.write_text(with_tables(page.read_text(encoding="utf-8"), suite, stored), encoding="utf-8")
+        page.write_text(with_tables(page.read_text(encoding="utf-8"), made), encoding="utf-8")
     if charges:
         charges.savefig(ROOT / "docs/img/charges.png", dpi=100)
 
