@@ -199,7 +199,7 @@ def _summarise(episodes: pd.DataFrame, gates: list[Gate]) -> dict[str, Any]:
     timeout_s = episodes["end_time_s"].where(episodes["outcome"] == "timeout")
     missed_gates = [gate for gate in gates if gate.is_missed_by(episodes)]
     remarks = failure_reasons(episodes)
-    if missed_gates and len(gates) > 1:
+    if 0 < len(missed_gates) < len(gates):
         names = [name for gate in missed_gates for name in gate.scenarios]
         remarks.append(f"below the gate on {_listed(names, 'scenario')}")
     return {

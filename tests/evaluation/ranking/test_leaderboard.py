@@ -314,6 +314,8 @@ def test_a_scenario_with_its_own_gate_is_not_rescued_by_the_others():
         ["uneven", False],
     ]
     assert board.table["remark"][1].endswith("; below the gate on b") and "each scenario apart" in board.basis
+    never_safe = rank(episodes.assign(safe=False), (), dict.fromkeys("abc", own))
+    assert not never_safe.table["remark"].str.contains("gate").any()
 
 
 def test_independent_streams_have_welchs_interval():
