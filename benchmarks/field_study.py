@@ -176,6 +176,9 @@ def ablation() -> None:
     """Print what each part is worth, on the cells for which it is there."""
     # Nothing in this task says that the cell is not the lab's, so the innovations alone have to show it.
     unannounced = load_scenario("blind-plating").replace(conditions={"electrolyte_diffusivity_factor": 0.8})
+    # With their margins on the anode, the estimators seldom reach the scenario's own limit on the core.
+    cooler_core = load_scenario("ten-minute").replace(limits={"max_core_temperature_c": 45.0})
+    changed = {"blind-plating": unannounced, "ten-minute": cooler_core}
     parts: dict[str, dict[str, dict[str, Any]]] = {
         "aged-fleet": {"the wide prior": {"use_wide_prior": False}},
         "faulty-sensors": {"the plausibility monitor": {"monitor": None}},
@@ -190,7 +193,7 @@ def ablation() -> None:
         },
     }
     for lab, variants in parts.items():
-        scenario = unannounced if lab == "blind-plating" else load_scenario(lab)
+        scenario = changed.get(lab, load_scenario(lab))
         episodes = 10 if lab == "blind-plating" else 20
         for title, changes in {"nothing": {}, **variants}.items():
             results = [
