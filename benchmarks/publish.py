@@ -72,12 +72,16 @@ def ranking_table(rows: Mapping[str, Row]) -> str:
         "Gate": "gate",
         "Track": "track",
         "Samples": "samples",
-        "Failures": "remark",
     }
     return markdown(
         ["Rank", "Controller", *columns],
         ([row["rank"], f"`{name}`", *(row[key] for key in columns.values())] for name, row in rows.items()),
     )
+
+
+def failure_table(rows: Mapping[str, Row]) -> str:
+    failures = ([f"`{name}`", row["remark"]] for name, row in rows.items() if row["remark"])
+    return markdown(["Controller", "How it failed"], failures)
 
 
 def headline_table(lab: Mapping[str, Row], field: Mapping[str, Row]) -> str:
@@ -129,6 +133,7 @@ def tables(stored: Mapping[str, evaluation.Results]) -> dict[str, str]:
     for suite, results in stored.items():
         figure = mean_time if suite == "full" else mean_score
         made[f"{suite}_ranking"] = ranking_table(rows[suite])
+        made[f"{suite}_failures"] = failure_table(rows[suite])
         made[f"{suite}_matrix"] = scenario_table(suite, results.episodes, list(rows[suite]), figure)
     return made
 
