@@ -118,9 +118,10 @@ class Discrepancy:
     def _basis(self, rows: np.ndarray) -> np.ndarray:
         """Return the change of each potential for a unit of each coefficient, by row and potential."""
         settings = self._settings
-        by_present = self._sensitivity(rows, [Feature.CURRENT])
-        by_recent = self._sensitivity(rows, [Feature.CURRENT_30_S, Feature.CURRENT_90_S])
-        by_all = self._sensitivity(rows, features.CURRENTS)
+        lab_v = self._lab_potentials_v(rows)
+        by_present = self._sensitivity(rows, lab_v, [Feature.CURRENT])
+        by_recent = self._sensitivity(rows, lab_v, [Feature.CURRENT_30_S, Feature.CURRENT_90_S])
+        by_all = self._sensitivity(rows, lab_v, features.CURRENTS)
 
         soc = features.soc_of(rows)[:, None]
         per_mean_current = rows[:, [Feature.SOC_PER_CHARGE]] / self._mean_c_rate
@@ -158,10 +159,12 @@ class Discrepancy:
         basis[:, Potential.ANODE] = -anode_v
         return self._scale * basis
 
-    def _sensitivity(self, rows: np.ndarray, currents: list[Feature] | slice) -> _Overpotentials:
+    def _sensitivity(
+        self, rows: np.ndarray, lab_v: np.ndarray, currents: list[Feature] | slice
+    ) -> _Overpotentials:
         """Return the derivatives of the lab's overpotentials by the logarithm of some of the currents."""
         higher = rows.copy()
         higher[:, currents] *= 1 + _RELATIVE_STEP
-        slopes_v = (self._lab_potentials_v(higher) - self._lab_potentials_v(rows)) / _RELATIVE_STEP
+        slopes_v = (self._lab_potentials_v(higher) - lab_v) / _RELATIVE_STEP
         anode_v = -slopes_v[:, [Potential.ANODE]]
         return _Overpotentials(anode_v, rest_v=slopes_v[:, [Potential.VOLTAGE]] - anode_v)
