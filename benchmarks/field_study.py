@@ -60,7 +60,7 @@ def unseen_changes() -> dict[str, dict[str, Any]]:
     }
 
 
-#: Larger changes of the kinds that the scenario draws. The estimators were tuned on these, on other seeds.
+#: Larger changes of the kinds that the scenario draws. `gp-mpc` was tuned on these, on other seeds.
 LARGER_CHANGES: dict[str, dict[str, Any]] = {
     "Electrolyte diffusivity x 0.7": {"conditions": {"electrolyte_diffusivity_factor": 0.7}},
     "Anode diffusivity x 0.6": {"conditions": {"anode_diffusivity_factor": 0.6}},
@@ -140,13 +140,12 @@ def mismatch() -> None:
     entries = {name: trained(name, "aged-fleet") for name in (*ESTIMATORS, "safe-rl", "protocol")}
     entries["gp-mpc without its fail-safe"] = with_fail_safe("gp-mpc", "aged-fleet", NO_FAIL_SAFE)
     new_cells = load_scenario("aged-fleet").in_lab
+    scenarios = [
+        new_cells.replace(conditions={"electrolyte_diffusivity_factor": each}) for each in DIFFUSIVITY_FACTORS
+    ]
     figure = Figure(figsize=(9, 3.3), layout="constrained")
     safety, speed = figure.subplots(1, 2, sharex=True)
     for (name, controller), marker in zip(entries.items(), "os^Dx", strict=True):
-        scenarios = [
-            new_cells.replace(conditions={"electrolyte_diffusivity_factor": each})
-            for each in DIFFUSIVITY_FACTORS
-        ]
         results = [result_of(controller, scenario, episodes=10) for scenario in scenarios]
         print(f"| {name} | {' | '.join(map(str, results))} |", flush=True)
         style = {"marker": marker, "fillstyle": "none", "linestyle": "--" if "without" in name else "-"}
@@ -203,10 +202,11 @@ def ablation() -> None:
 
     gp_mpc: Any = controllers.make("gp-mpc")
     without_logs = {"discrepancy": replace(gp_mpc.settings.discrepancy, learn_from_fleet=False)}
-    for title, changes in {
+    gp_variants: dict[str, dict[str, Any]] = {
         "the fleet logs": without_logs,
         "nothing, with the probe": {"probe": True},
-    }.items():
+    }
+    for title, changes in gp_variants.items():
         result = result_of(
             trained("gp-mpc", "aged-fleet", **changes), load_scenario("aged-fleet"), episodes=20
         )
